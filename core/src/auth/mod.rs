@@ -1,0 +1,86 @@
+//! Who a client is.
+
+mod credential;
+mod principal;
+mod revocation;
+mod secret;
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+pub use credential::{Credential, CredentialKind};
+pub use principal::Principal;
+pub use revocation::Revocation;
+pub(crate) use revocation::Revocations;
+pub use secret::Secret;
+
+/// Turns what a client presents into a [`Principal`].
+///
+/// Expiry and [revocations](crate::Hub::revoke) are applied to the result for you.
+///
+/// ```
+/// # use isogloss_core::*;
+/// struct OneKey(Secret);
+///
+/// #[async_trait]
+/// impl Authenticator for OneKey {
+///     async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+///         if self.0.matches(credential.secret().expose()) {
+///             Ok(Principal::new("default", "alice").with_role("admin"))
+///         } else {
+///             Err(AuthError::Invalid)
+///         }
+///     }
+/// }
+/// ```
+#[async_trait]
+pub trait Authenticator: Send + Sync + 'static {
+    /// Checks a credential. The caller waits as long as this takes, so bound any I/O in time.
+    async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError>;
+
+    /// Checks an open connection's credential again, at the dialect's interval, unless the
+    /// principal is [settled](Principal::settled). A refusal, or another user, closes it.
+    async fn revalidate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        self.authenticate(credential).await
+    }
+
+    /// How long an open connection outlives revalidations that end in
+    /// [`AuthError::Unavailable`]. Default: 5 minutes.
+    fn grace(&self) -> Duration {
+        Duration::from_secs(300)
+    }
+}
+
+/// Why a client was not admitted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum AuthError {
+    /// The credential is malformed, forged or unknown.
+    #[error("the credential is not valid")]
+    Invalid,
+    /// The credential was good once.
+    #[error("the credential has expired")]
+    Expired,
+    /// The credential was withdrawn.
+    #[error("the credential has been revoked")]
+    Revoked,
+    /// The credential could not be checked. Tell the client to try again, not that it is wrong.
+    #[error("the credential cannot be checked now; try again")]
+    Unavailable,
+    /// The credential is good, but the user or the dialect is at its cap.
+    #[error("too many connections")]
+    TooManyConnections,
+}
+
+impl From<AuthError> for crate::CloseReason {
+    fn from(error: AuthError) -> Self {
+        match error {
+            AuthError::Invalid => Self::Unauthorized,
+            AuthError::Expired => Self::Expired,
+            AuthError::Revoked => Self::Revoked,
+            AuthError::Unavailable => Self::TryAgain,
+            AuthError::TooManyConnections => Self::TooManyConnections,
+        }
+    }
+}

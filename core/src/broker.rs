@@ -1,0 +1,104 @@
+//! How events get from the node where they are published to the nodes with subscribers.
+
+use std::fmt;
+use std::sync::Weak;
+
+use async_trait::async_trait;
+
+use crate::hub::Shared;
+use crate::{CloseReason, Event, Hub, PublishError, Unavailable};
+
+/// Carries events between nodes. The default, [`LocalBroker`], is for a single one.
+#[async_trait]
+pub trait Broker: Send + Sync + 'static {
+    /// Sees that `events` are [delivered](Node::deliver) once and in order on every node with an
+    /// interest in them, `origin` included.
+    async fn publish(&self, origin: &Node, events: Vec<Event>) -> Result<(), PublishError>;
+
+    /// Hands over the node that this broker serves, once, when the hub is built.
+    fn attach(&self, node: Node) {
+        let _ = node;
+    }
+
+    /// Refuses events that could not be carried, before anything has acted on them.
+    fn check(&self, events: &[Event]) -> Result<(), PublishError> {
+        let _ = events;
+        Ok(self.health()?)
+    }
+
+    /// Notes that a dialect has its first subscriber to something. Several dialects may each add
+    /// the same interest. Called under a lock, so it must not block.
+    fn add_interest(&self, interest: Interest<'_>) {
+        let _ = interest;
+    }
+
+    /// Undoes one [`add_interest`](Self::add_interest).
+    fn remove_interest(&self, interest: Interest<'_>) {
+        let _ = interest;
+    }
+
+    /// Waits until every interest added so far is in force on all nodes.
+    async fn settle(&self) -> Result<(), Unavailable> {
+        Ok(())
+    }
+
+    /// Whether events are getting through. While they are not, no connection is accepted.
+    fn health(&self) -> Result<(), Unavailable> {
+        Ok(())
+    }
+}
+
+/// The broker of a single node: it delivers in process.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct LocalBroker;
+
+/// Topics of one tenant that have subscribers on this node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Interest<'a> {
+    /// The tenant.
+    pub tenant: &'a str,
+    /// The topic, or how the topics start.
+    pub topic: &'a str,
+    /// Whether `topic` is only their start.
+    pub is_prefix: bool,
+}
+
+/// A broker's handle on its hub. It does not keep the hub alive.
+#[derive(Clone)]
+pub struct Node(pub(crate) Weak<Shared>);
+
+impl Node {
+    /// Does [`Hub::deliver`].
+    pub async fn deliver(&self, events: &[Event]) {
+        if let Some(hub) = self.hub() {
+            hub.deliver(events).await;
+        }
+    }
+
+    /// Closes every connection with "try again", because events may have been missed.
+    pub fn interrupt(&self) {
+        for peer in self.hub().iter().flat_map(Hub::peers) {
+            peer.close(CloseReason::TryAgain);
+        }
+    }
+
+    pub(crate) fn hub(&self) -> Option<Hub> {
+        self.0.upgrade().map(Hub)
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node").finish_non_exhaustive()
+    }
+}
+
+#[async_trait]
+impl Broker for LocalBroker {
+    async fn publish(&self, origin: &Node, events: Vec<Event>) -> Result<(), PublishError> {
+        origin.deliver(&events).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,85 @@
+//! The two traits that a protocol implements.
+
+use async_trait::async_trait;
+
+use crate::http::{Handshake, Refusal, Route};
+use crate::storage::StorageError;
+use crate::{CloseFrame, CloseReason, Encoder, Endpoint, Event, Hub, Message, Peer, Skip, encoder};
+
+/// One wire protocol. The [crate's example](crate) is a whole one.
+///
+/// A dialect holds protocol and nothing else. Deadlines, caps, rate limits, revalidation,
+/// keepalive and backpressure are done for it, by the numbers in its [`Endpoint`].
+#[async_trait]
+pub trait Dialect: Send + Sync + 'static {
+    /// The dialect's name, paths and limits. Asked once, when it is mounted.
+    fn endpoint(&self) -> Endpoint;
+
+    /// Decides on a well-formed WebSocket handshake, before it is answered.
+    ///
+    /// `peer` is usable already: authenticate it, subscribe it and greet it here as the protocol
+    /// requires. To upgrade and then close at once, call [`Peer::close`] and return a session.
+    async fn accept(
+        &self,
+        handshake: &mut Handshake,
+        peer: &Peer,
+    ) -> Result<Box<dyn Session>, Refusal>;
+
+    /// Writes the message that this dialect's clients get for `event`.
+    ///
+    /// Called once for an event that has subscribers here, however many. It must not subscribe
+    /// or unsubscribe. The default suits a dialect that subscribes to nothing.
+    fn encode(&self, event: &Event, frame: &mut Encoder<'_>) -> Result<(), Skip> {
+        let _ = (event, frame);
+        Err(Skip::new("this dialect sends no events"))
+    }
+
+    /// HTTP routes to serve beside the socket. A route on the socket's own path gets the requests
+    /// that ask for no upgrade.
+    fn routes(&self, hub: &Hub) -> Vec<Route> {
+        let _ = hub;
+        Vec::new()
+    }
+
+    /// Names further ids under which [`Key::item`](crate::Key::item) finds `event`, beside its
+    /// own: its author and each of its tags, say.
+    fn index_ids(&self, event: &Event, add: &mut dyn FnMut(&[u8])) {
+        let _ = (event, add);
+    }
+
+    /// Lets a dialect that keeps state take in events, subscribed to or not, of every tenant.
+    ///
+    /// Called on the node where they are published, before they are delivered; the publisher
+    /// waits for it. State that every node needs belongs in a [`Table`](crate::storage::Table).
+    async fn absorb(&self, events: &[Event]) -> Result<(), StorageError> {
+        let _ = events;
+        Ok(())
+    }
+
+    /// The message that a subscribed client would get for `event`, with nothing sent or changed.
+    fn preview(&self, event: &Event) -> Result<Message, Skip> {
+        encoder::preview(|frame| self.encode(event, frame))
+    }
+}
+
+/// One connection's side of a protocol. It is dropped when the connection ends, and its
+/// [`Feed`](crate::Feed)s with it.
+#[async_trait]
+pub trait Session: Send + 'static {
+    /// Handles one message. The next is not read until this returns, so commands run in order,
+    /// while events keep flowing. Give long work to [`Peer::spawn`].
+    ///
+    /// The call is cancelled if the server closes the connection, but not if the client vanishes.
+    async fn message(&mut self, peer: &Peer, message: Message);
+
+    /// Called after a revalidation has replaced [`Peer::principal`].
+    fn revalidated(&mut self, peer: &Peer) {
+        let _ = peer;
+    }
+
+    /// Chooses the close frame, once, however the connection ends. Messages sent here go before it.
+    fn farewell(&mut self, peer: &Peer, reason: CloseReason) -> CloseFrame {
+        let _ = peer;
+        reason.into()
+    }
+}

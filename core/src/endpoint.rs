@@ -1,0 +1,145 @@
+//! Where a dialect is served, and the numbers that it is held to.
+
+use std::time::Duration;
+
+/// A dialect's name, paths, subprotocols and [`Limits`].
+///
+/// A path that ends in `*` matches all that starts with the rest. The most specific path wins.
+#[derive(Debug, Clone)]
+pub struct Endpoint {
+    pub(crate) name: String,
+    pub(crate) paths: Vec<(String, Option<String>)>,
+    pub(crate) subprotocols: Vec<String>,
+    pub(crate) limits: Limits,
+}
+
+impl Endpoint {
+    /// An endpoint with no path yet. The name labels metrics, and is what
+    /// [`Event::with_dialect`](crate::Event::with_dialect) refers to.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            paths: Vec::new(),
+            subprotocols: Vec::new(),
+            limits: Limits::default(),
+        }
+    }
+
+    /// Serves handshakes on `path`.
+    pub fn path(mut self, path: impl Into<String>) -> Self {
+        self.paths.push((path.into(), None));
+        self
+    }
+
+    /// Serves the handshakes on `path` that offer `subprotocol`, leaving the rest to other dialects.
+    pub fn shared_path(mut self, path: impl Into<String>, subprotocol: impl Into<String>) -> Self {
+        let subprotocol = subprotocol.into();
+        self.paths.push((path.into(), Some(subprotocol.clone())));
+        self.subprotocol(subprotocol)
+    }
+
+    /// Selects `subprotocol` when a client offers it. Among several, the client's order decides.
+    pub fn subprotocol(mut self, subprotocol: impl Into<String>) -> Self {
+        self.subprotocols.push(subprotocol.into());
+        self
+    }
+
+    /// Replaces the default limits.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.limits = limits;
+        self
+    }
+}
+
+/// What a dialect's connections are held to.
+#[derive(Debug, Clone)]
+pub struct Limits {
+    pub(crate) auth_timeout: Duration,
+    pub(crate) revalidate_every: Duration,
+    pub(crate) idle_timeout: Option<Duration>,
+    pub(crate) message_bytes: usize,
+    pub(crate) message_rate: Option<(usize, Duration)>,
+    pub(crate) connections: usize,
+    pub(crate) connections_per_user: usize,
+    pub(crate) subscriptions: usize,
+    pub(crate) droppable_frames: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            auth_timeout: Duration::from_secs(10),
+            revalidate_every: Duration::from_secs(300),
+            idle_timeout: None,
+            message_bytes: 64 * 1024,
+            message_rate: None,
+            connections: usize::MAX,
+            connections_per_user: usize::MAX,
+            subscriptions: 10_000,
+            droppable_frames: 1024,
+        }
+    }
+}
+
+impl Limits {
+    /// How long a connection may stay unauthenticated. Default: 10 s.
+    pub fn auth_timeout(mut self, timeout: Duration) -> Self {
+        self.auth_timeout = timeout;
+        self
+    }
+
+    /// How often [`Authenticator::revalidate`](crate::Authenticator::revalidate) is asked.
+    /// Default: 5 minutes.
+    pub fn revalidate_every(mut self, interval: Duration) -> Self {
+        self.revalidate_every = interval;
+        self
+    }
+
+    /// Closes a connection that has sent no message for this long, unless it holds a subscription
+    /// or has work or data pending. Default: never.
+    pub fn idle_timeout(mut self, timeout: Duration) -> Self {
+        self.idle_timeout = Some(timeout);
+        self
+    }
+
+    /// The largest message that a client may send, all fragments together. Default: 64 KiB.
+    pub fn message_bytes(mut self, bytes: usize) -> Self {
+        self.message_bytes = bytes;
+        self
+    }
+
+    /// Closes a connection that sends more than `count` messages within any `window`, once
+    /// authenticated. By default a fast sender is only paced, one message at a time.
+    pub fn message_rate(mut self, count: usize, window: Duration) -> Self {
+        self.message_rate = Some((count, window));
+        self
+    }
+
+    /// Caps the dialect's connections, unauthenticated ones included. Default: no cap.
+    ///
+    /// Past the cap no one is admitted. So that a client can be told why, sockets that
+    /// authenticate by message are still upgraded, up to twice the cap.
+    pub fn connections(mut self, count: usize) -> Self {
+        self.connections = count;
+        self
+    }
+
+    /// Caps one user's connections. Default: no cap, since many clients may share a token.
+    pub fn connections_per_user(mut self, count: usize) -> Self {
+        self.connections_per_user = count;
+        self
+    }
+
+    /// Caps the keys of all of one connection's feeds together. Default: 10,000.
+    pub fn subscriptions(mut self, count: usize) -> Self {
+        self.subscriptions = count;
+        self
+    }
+
+    /// How many frames that a [`Policy`](crate::Policy) allows to drop are held for a slow reader.
+    /// Default: 1,024.
+    pub fn droppable_frames(mut self, count: usize) -> Self {
+        self.droppable_frames = count.max(1);
+        self
+    }
+}

@@ -1,0 +1,197 @@
+//! Encoding a batch once, and framing each distinct selection of it once.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::{HashMap, HashMapExt};
+use indexmap::IndexSet;
+use smallvec::SmallVec;
+
+use crate::encoder::{self, Encoded};
+use crate::feed::{Gate, Prefix};
+use crate::outbox::{Budget, Chunk, LARGE_PAYLOAD};
+use crate::transport::Mount;
+use crate::{Candidate, Event, Filter, Policy, frame};
+
+/// Stands for a list of events; equal lists have one id.
+pub(super) type SelectionId = usize;
+
+/// Events by their place in the batch, ascending.
+type Selection = SmallVec<[u32; 4]>;
+
+pub(super) struct Chunks {
+    pub(super) chunks: SmallVec<[Arc<Chunk>; 1]>,
+    pub(super) frames: usize,
+}
+
+pub(super) struct Renderer<'a> {
+    messages: Messages<'a>,
+    first_position: u64,
+    selections: IndexSet<Selection, foldhash::fast::RandomState>,
+    /// Verdicts by selection and the filter's address. Keeping the filter keeps its address its own.
+    filtered: HashMap<(SelectionId, usize), (SelectionId, Arc<dyn Filter>)>,
+    /// By selection, for feeds without a prefix.
+    plain: Vec<Option<Chunks>>,
+    prefixed: HashMap<(SelectionId, Prefix), Chunks>,
+}
+
+/// The batch's messages, without frame headers.
+struct Messages<'a> {
+    batch: &'a [Event],
+    payloads: Bytes,
+    /// `None` for an event that matched nothing or was skipped.
+    encoded: Vec<Option<Encoded>>,
+    budget: &'a Arc<Budget>,
+}
+
+impl<'a> Renderer<'a> {
+    /// Encodes the events whose places are in `matched`.
+    pub(super) fn new(
+        mount: &'a Mount,
+        batch: &'a [Event],
+        matched: impl Iterator<Item = u32>,
+    ) -> Self {
+        let mut is_matched = vec![false; batch.len()];
+        matched.for_each(|place| is_matched[place as usize] = true);
+        let events = || batch.iter().zip(&is_matched);
+        let weights = events().filter(|(_, is_matched)| **is_matched);
+        let mut payloads = Vec::with_capacity(weights.map(|(event, _)| event.weight() + 96).sum());
+        let mut encode = |event| {
+            encoder::encode(&mut payloads, |frame| mount.dialect().encode(event, frame))
+                .inspect_err(|skip| mount.count_skip(event, skip))
+                .ok()
+        };
+        let encoded = events()
+            .map(|(event, is_matched)| is_matched.then(|| encode(event)).flatten())
+            .collect();
+        Self {
+            messages: Messages {
+                batch,
+                payloads: payloads.into(),
+                encoded,
+                budget: &mount.hub().bounds().budget,
+            },
+            first_position: batch
+                .iter()
+                .filter_map(Event::position)
+                .min()
+                .unwrap_or(u64::MAX),
+            selections: IndexSet::default(),
+            filtered: HashMap::new(),
+            plain: Vec::new(),
+            prefixed: HashMap::new(),
+        }
+    }
+
+    /// The selection of these events, given in any order and with repeats.
+    pub(super) fn select(&mut self, places: impl Iterator<Item = u32>) -> SelectionId {
+        let is_encoded = |place: &u32| self.messages.encoded[*place as usize].is_some();
+        let mut selection: Selection = places.filter(is_encoded).collect();
+        selection.sort_unstable();
+        selection.dedup();
+        self.selections.insert_full(selection).0
+    }
+
+    /// The part of a selection that `gate` lets through.
+    pub(super) fn narrow(&mut self, mut selection: SelectionId, gate: &Gate) -> SelectionId {
+        if let Some(filter) = &gate.filter {
+            let key = (selection, Arc::as_ptr(filter).addr());
+            if let Some(&(known, _)) = self.filtered.get(&key) {
+                selection = known;
+            } else {
+                selection = self.retain(selection, |candidate| filter.admits(candidate));
+                self.filtered.insert(key, (selection, Arc::clone(filter)));
+            }
+        }
+        match gate.after {
+            Some(after) if after >= self.first_position => self.retain(selection, |candidate| {
+                candidate.event().position().is_none_or(|at| at > after)
+            }),
+            _ => selection,
+        }
+    }
+
+    pub(super) fn chunks(&mut self, selection: SelectionId, prefix: &[u8]) -> &Chunks {
+        let render = || self.messages.render(&self.selections[selection], prefix);
+        if !prefix.is_empty() {
+            let key = (selection, prefix.into());
+            return self.prefixed.entry(key).or_insert_with(render);
+        }
+        if self.plain.len() <= selection {
+            self.plain.resize_with(selection + 1, || None);
+        }
+        self.plain[selection].get_or_insert_with(render)
+    }
+
+    /// A chunk for each event, with the event's position.
+    pub(super) fn one_by_one(
+        &self,
+        selection: SelectionId,
+        prefix: &[u8],
+    ) -> Vec<(Option<u64>, Arc<Chunk>)> {
+        let messages = self.messages.of(&self.selections[selection]);
+        messages
+            .map(|(event, encoded)| (event.position(), self.messages.chunk(&[encoded], prefix)))
+            .collect()
+    }
+
+    fn retain(
+        &mut self,
+        selection: SelectionId,
+        keep: impl Fn(&Candidate<'_>) -> bool,
+    ) -> SelectionId {
+        let places = &self.selections[selection];
+        let kept: Selection = (places.iter().zip(self.messages.of(places)))
+            .filter(|(_, (event, encoded))| {
+                keep(&Candidate::new(event, encoded.attachment.as_deref()))
+            })
+            .map(|(&place, _)| place)
+            .collect();
+        if kept.len() == places.len() {
+            return selection;
+        }
+        self.selections.insert_full(kept).0
+    }
+}
+
+impl Messages<'_> {
+    fn of(&self, selection: &[u32]) -> impl Iterator<Item = (&Event, &Encoded)> {
+        let places = selection.iter().map(|&place| place as usize);
+        places.filter_map(|place| Some((&self.batch[place], self.encoded[place].as_ref()?)))
+    }
+
+    /// Frames are copied out of `payloads`, so that a slow reader pins only what it is owed.
+    fn render(&self, selection: &[u32], prefix: &[u8]) -> Chunks {
+        let messages: SmallVec<[_; 8]> = self.of(selection).map(|(_, encoded)| encoded).collect();
+        let runs = messages
+            .chunk_by(|a, b| a.policy == b.policy && !matches!(a.policy, Policy::KeepLatest(_)));
+        Chunks {
+            chunks: runs.map(|run| self.chunk(run, prefix)).collect(),
+            frames: messages.len(),
+        }
+    }
+
+    fn chunk(&self, run: &[&Encoded], prefix: &[u8]) -> Arc<Chunk> {
+        let is_shared = self.batch.len() == 1 && self.payloads.len() >= LARGE_PAYLOAD;
+        let tail = if is_shared {
+            self.payloads.clone()
+        } else {
+            Bytes::new()
+        };
+        let lens = run.iter().map(|message| prefix.len() + message.range.len());
+        let total: usize = lens.map(|len| frame::header_len(len) + len).sum();
+        let mut head = Vec::with_capacity(total - tail.len());
+        for message in run {
+            frame::push_header(
+                &mut head,
+                message.opcode,
+                prefix.len() + message.range.len(),
+            );
+            head.extend_from_slice(prefix);
+            if !is_shared {
+                head.extend_from_slice(&self.payloads[message.range.clone()]);
+            }
+        }
+        Chunk::new(head, tail, run.len(), run[0].policy, self.budget)
+    }
+}

@@ -1,0 +1,233 @@
+//! A connection's subscriptions.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+
+use compact_str::CompactString;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::outbox::{Chunk, Pushed};
+use crate::{CloseReason, Event, Key, Peer, SubscribeError};
+
+/// A stream of events to one connection: those of its tenant that match any of its [`Key`]s,
+/// each once, in the order of publishing. Dropping it unsubscribes from everything.
+///
+/// Most dialects need one feed per connection. One that answers each query apart uses a feed per
+/// query, told apart by [`with_prefix`](Self::with_prefix). Made by
+/// [`Admitted::feed`](crate::Admitted::feed).
+pub struct Feed {
+    subscriber: Arc<Subscriber>,
+    /// Sorted.
+    keys: SmallVec<[Key; 1]>,
+}
+
+/// Decides which of the events that match a feed's keys it gets.
+///
+/// Feeds that hold clones of one `Arc` share its verdicts, so share equal filters where many
+/// connections have them. A filter must not subscribe or unsubscribe.
+pub trait Filter: Send + Sync + 'static {
+    /// Whether the feed gets this event.
+    fn admits(&self, candidate: &Candidate<'_>) -> bool;
+}
+
+/// An event before a [`Filter`].
+#[derive(Debug)]
+pub struct Candidate<'a> {
+    event: &'a Event,
+    attachment: Option<&'a dyn Any>,
+}
+
+pub(crate) type FeedId = u64;
+pub(crate) type Prefix = SmallVec<[u8; 16]>;
+
+/// The part of a feed that the registry holds.
+pub(crate) struct Subscriber {
+    pub(crate) id: FeedId,
+    pub(crate) peer: Peer,
+    tenant: CompactString,
+    /// `None` for a feed that takes its events as they come.
+    pub(crate) gate: Mutex<Option<Box<Gate>>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Gate {
+    pub(crate) filter: Option<Arc<dyn Filter>>,
+    pub(crate) prefix: Prefix,
+    /// Events up to this position are left out.
+    pub(crate) after: Option<u64>,
+    held: Option<Vec<(Option<u64>, Arc<Chunk>)>>,
+}
+
+impl Feed {
+    pub(crate) fn new(peer: &Peer, tenant: &str) -> Self {
+        let subscriber = Arc::new(Subscriber {
+            id: peer.add_feed(),
+            peer: peer.clone(),
+            tenant: tenant.into(),
+            gate: Mutex::default(),
+        });
+        let keys = SmallVec::new();
+        Self { subscriber, keys }
+    }
+
+    /// Starts each of the feed's messages with `prefix`, before what the dialect encodes. For
+    /// text messages it must be UTF-8.
+    pub fn with_prefix(self, prefix: &[u8]) -> Self {
+        self.subscriber.gate.lock().get_or_insert_default().prefix = prefix.into();
+        self
+    }
+
+    /// Keeps the feed's events back until [`resume_after`](Self::resume_after).
+    ///
+    /// This joins stored results to live ones with no gap: hold, subscribe, take a snapshot of
+    /// the store, send it, and resume after the snapshot's position. If more is held meanwhile
+    /// than an outbox may hold, the connection is closed as slow.
+    pub fn held(self) -> Self {
+        self.subscriber.gate.lock().get_or_insert_default().held = Some(Vec::new());
+        self
+    }
+
+    /// Sends what was held and goes live, leaving out now and later each event whose
+    /// [position](Event::with_position) is at most `position`.
+    pub fn resume_after(&self, position: u64) {
+        let peer = &self.subscriber.peer;
+        let mut gate = self.subscriber.gate.lock();
+        let gate = gate.get_or_insert_default();
+        gate.after = Some(position);
+        let held = gate.take_held(peer).into_iter();
+        let fresh = held.filter(|(at, _)| at.is_none_or(|at| at > position));
+        let chunks: Vec<_> = fresh.map(|(_, chunk)| chunk).collect();
+        if !chunks.is_empty() && peer.outbox().push_events(&chunks) != Pushed::Refused {
+            peer.mount().counters().deliveries.add(chunks.len());
+        }
+    }
+
+    /// Replaces the filter. With none, every matching event is sent.
+    pub fn set_filter(&self, filter: Option<Arc<dyn Filter>>) {
+        let mut gate = self.subscriber.gate.lock();
+        if filter.is_some() || gate.is_some() {
+            gate.get_or_insert_default().filter = filter;
+        }
+    }
+
+    /// Adds a key, if the feed does not hold it. On return it is live, on every node.
+    pub async fn subscribe(&mut self, key: Key) -> Result<(), SubscribeError> {
+        let Err(at) = self.keys.binary_search(&key) else {
+            return Ok(());
+        };
+        if key.name().len().max(key.id().map_or(0, <[u8]>::len)) > Event::MAX_NAME_BYTES {
+            return Err(SubscribeError::TooLong(Event::MAX_NAME_BYTES));
+        }
+        let peer = &self.subscriber.peer;
+        peer.add_subscription()?;
+        let broker = peer.hub().broker();
+        peer.mount()
+            .registry()
+            .write()
+            .insert(&key, &self.subscriber, broker);
+        self.keys.insert(at, key);
+        let settled = broker.settle().await;
+        Ok(settled.inspect_err(|_| peer.close(CloseReason::TryAgain))?)
+    }
+
+    /// Removes a key, and tells whether the feed held it. On return nothing more is queued for it.
+    pub fn unsubscribe(&mut self, key: &Key) -> bool {
+        let Ok(at) = self.keys.binary_search(key) else {
+            return false;
+        };
+        self.subscriber.leave(&[self.keys.remove(at)]);
+        true
+    }
+
+    /// Removes the keys that `keep` refuses.
+    pub fn retain(&mut self, keep: impl FnMut(&Key) -> bool) {
+        let (kept, gone): (SmallVec<_>, SmallVec<_>) = self.keys.drain(..).partition(keep);
+        self.keys = kept;
+        self.subscriber.leave(&gone);
+    }
+
+    /// The keys that it holds.
+    pub fn keys(&self) -> &[Key] {
+        &self.keys
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        let Subscriber { id, peer, gate, .. } = &*self.subscriber;
+        self.subscriber.leave(&self.keys);
+        peer.remove_feed(*id);
+        if let Some(gate) = &mut *gate.lock() {
+            gate.take_held(peer);
+        }
+    }
+}
+
+impl fmt::Debug for Feed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Feed")
+            .field("keys", &self.keys)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<F: Fn(&Candidate<'_>) -> bool + Send + Sync + 'static> Filter for F {
+    fn admits(&self, candidate: &Candidate<'_>) -> bool {
+        self(candidate)
+    }
+}
+
+impl<'a> Candidate<'a> {
+    pub(crate) fn new(event: &'a Event, attachment: Option<&'a dyn Any>) -> Self {
+        Self { event, attachment }
+    }
+
+    /// The event.
+    pub fn event(&self) -> &'a Event {
+        self.event
+    }
+
+    /// What the dialect [attached](crate::Encoder::attach) when it encoded the event.
+    pub fn attachment<T: Any>(&self) -> Option<&'a T> {
+        self.attachment?.downcast_ref()
+    }
+}
+
+impl Subscriber {
+    pub(crate) fn tenant(&self) -> &str {
+        &self.tenant
+    }
+
+    fn leave(&self, keys: &[Key]) {
+        if keys.is_empty() {
+            return;
+        }
+        self.peer.remove_subscriptions(keys.len());
+        let mut registry = self.peer.mount().registry().write();
+        for key in keys {
+            registry.remove(key, self, self.peer.hub().broker());
+        }
+    }
+}
+
+impl Gate {
+    pub(crate) fn is_holding(&self) -> bool {
+        self.held.is_some()
+    }
+
+    pub(crate) fn hold(&mut self, peer: &Peer, position: Option<u64>, chunk: Arc<Chunk>) {
+        if peer.add_held_bytes(chunk.weight()) {
+            self.held.get_or_insert_default().push((position, chunk));
+        } else {
+            peer.close(CloseReason::Slow);
+        }
+    }
+
+    fn take_held(&mut self, peer: &Peer) -> Vec<(Option<u64>, Arc<Chunk>)> {
+        let held = self.held.take().unwrap_or_default();
+        peer.remove_held_bytes(held.iter().map(|(_, chunk)| chunk.weight()).sum());
+        held
+    }
+}

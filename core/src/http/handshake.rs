@@ -1,0 +1,82 @@
+//! A WebSocket handshake, as a dialect sees it.
+
+use super::{HeaderMap, Request, Response, StatusCode};
+use crate::{AuthError, SubscribeError};
+
+/// A client's request to upgrade, and the headers that the answer will carry.
+///
+/// Copy what a session keeps from it: a cloned header value holds on to the whole read buffer.
+#[derive(Debug)]
+pub struct Handshake {
+    pub(crate) request: Request,
+    pub(crate) subprotocol: Option<String>,
+    pub(crate) response_headers: HeaderMap,
+}
+
+/// The HTTP response that turns a handshake down.
+#[derive(Debug, thiserror::Error)]
+#[error("the handshake was refused with {}", .0.status())]
+pub struct Refusal(Box<Response>);
+
+impl Handshake {
+    /// The request.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
+    /// The subprotocol that will be selected, of those that the endpoint names.
+    pub fn subprotocol(&self) -> Option<&str> {
+        self.subprotocol.as_deref()
+    }
+
+    /// Headers to add to the `101` response.
+    pub fn response_headers(&mut self) -> &mut HeaderMap {
+        &mut self.response_headers
+    }
+}
+
+impl Refusal {
+    /// A refusal in plain text.
+    pub fn new(status: StatusCode, text: impl Into<String>) -> Self {
+        super::text(status, text).into()
+    }
+
+    /// The response's status.
+    pub fn status(&self) -> StatusCode {
+        self.0.status()
+    }
+
+    /// The response.
+    pub fn into_response(self) -> Response {
+        *self.0
+    }
+}
+
+impl From<Response> for Refusal {
+    fn from(response: Response) -> Self {
+        Self(Box::new(response))
+    }
+}
+
+/// 503 for what may pass by itself, and 401 for the rest.
+impl From<AuthError> for Refusal {
+    fn from(error: AuthError) -> Self {
+        let status = match error {
+            AuthError::Unavailable | AuthError::TooManyConnections => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+            _ => StatusCode::UNAUTHORIZED,
+        };
+        Self::new(status, error.to_string())
+    }
+}
+
+/// 503 for what may pass by itself, and 400 for the rest.
+impl From<SubscribeError> for Refusal {
+    fn from(error: SubscribeError) -> Self {
+        match error {
+            SubscribeError::Unavailable(_) => AuthError::Unavailable.into(),
+            _ => Self::new(StatusCode::BAD_REQUEST, error.to_string()),
+        }
+    }
+}

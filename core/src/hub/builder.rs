@@ -1,0 +1,102 @@
+//! Setting up a hub.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Hub, Shared};
+use crate::auth::Revocations;
+use crate::broker::{Broker, LocalBroker, Node};
+use crate::outbox::{Bounds, Budget};
+use crate::storage::{MemoryStorage, Storage, StorageError};
+
+/// Chooses a [`Hub`]'s broker, storage and bounds.
+pub struct HubBuilder {
+    broker: Box<dyn Broker>,
+    storage: Box<dyn Storage>,
+    outbox_bytes: usize,
+    budget_bytes: usize,
+    patience: Duration,
+}
+
+impl HubBuilder {
+    pub(super) fn new() -> Self {
+        Self {
+            broker: Box::new(LocalBroker),
+            storage: Box::new(MemoryStorage),
+            outbox_bytes: 4 << 20,
+            budget_bytes: 1 << 30,
+            patience: Duration::from_secs(10),
+        }
+    }
+
+    /// Carries events between nodes. Default: [`LocalBroker`].
+    pub fn broker(mut self, broker: impl Broker) -> Self {
+        self.broker = Box::new(broker);
+        self
+    }
+
+    /// Keeps revocations and the dialects' state. Default: [`MemoryStorage`].
+    pub fn storage(mut self, storage: impl Storage) -> Self {
+        self.storage = Box::new(storage);
+        self
+    }
+
+    /// How far a connection may fall behind unwatched. Default: 4 MiB.
+    ///
+    /// Past it, a reader that takes nothing for 2 s is slow, and its messages' [`Policy`](crate::Policy)
+    /// applies. At three times as much its publishers wait, for as long as it takes an eighth of
+    /// this size every half second and [`patience`](Self::patience) lasts.
+    pub fn outbox_bytes(mut self, bytes: usize) -> Self {
+        self.outbox_bytes = bytes.max(1024);
+        self
+    }
+
+    /// How much memory all outboxes may hold, a shared frame counting once. Past it, each is held
+    /// to 64 KiB. Default: 1 GiB.
+    pub fn budget_bytes(mut self, bytes: usize) -> Self {
+        self.budget_bytes = bytes;
+        self
+    }
+
+    /// How long in all a reader may keep its publishers waiting before it has caught up again.
+    /// With zero, a reader is slow as soon as it is found at its ceiling. Default: 10 s.
+    pub fn patience(mut self, patience: Duration) -> Self {
+        self.patience = patience;
+        self
+    }
+
+    /// Makes the hub, and loads its revocations.
+    pub async fn build(self) -> Result<Hub, StorageError> {
+        let hub = self.assemble();
+        hub.0.revocations.table(hub.storage()).await?;
+        Ok(hub)
+    }
+
+    pub(super) fn assemble(self) -> Hub {
+        let hub = Hub(Arc::new_cyclic(|weak| Shared {
+            broker: self.broker,
+            storage: self.storage,
+            bounds: Bounds {
+                outbox_bytes: self.outbox_bytes,
+                patience: self.patience,
+                budget: Budget::new(self.budget_bytes),
+            },
+            node: Node(weak.clone()),
+            revocations: Revocations::new(Node(weak.clone())),
+            mounts: Default::default(),
+            traffic: Default::default(),
+            next_id: Default::default(),
+            draining: Default::default(),
+            connections: Default::default(),
+        }));
+        hub.broker().attach(hub.0.node.clone());
+        hub
+    }
+}
+
+impl fmt::Debug for HubBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("HubBuilder").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,280 @@
+//! Where events are published, and connections are known.
+
+mod builder;
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::RwLock;
+use smallvec::SmallVec;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+pub use builder::HubBuilder;
+
+use crate::auth::Revocations;
+use crate::broker::{Broker, Node};
+use crate::outbox::Bounds;
+use crate::stats::{Stats, Traffic};
+use crate::storage::{Storage, StorageError};
+use crate::transport::{Mount, WeakMount};
+use crate::{
+    AuthError, Authenticator, CloseReason, Credential, Event, Message, Peer, Principal,
+    PublishError, Revocation, Skip, Unavailable, fanout,
+};
+
+/// One node: it takes events, and fans them out to the dialects mounted on it. Cloning is cheap.
+#[derive(Clone)]
+pub struct Hub(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    broker: Box<dyn Broker>,
+    storage: Box<dyn Storage>,
+    bounds: Bounds,
+    node: Node,
+    revocations: Revocations,
+    mounts: RwLock<Vec<WeakMount>>,
+    traffic: Traffic,
+    next_id: AtomicU64,
+    draining: AtomicBool,
+    /// How many connections there are, closing ones included.
+    connections: watch::Sender<usize>,
+}
+
+/// A drain closes connections no slower than this, so that a few are not kept for the whole spread.
+const DRAIN_STEP: Duration = Duration::from_millis(2);
+
+/// How long a drain waits for the last connection to take its data.
+const DRAIN_LINGER: Duration = Duration::from_secs(3);
+
+impl Hub {
+    /// A hub for one node, with default bounds, that keeps nothing across restarts.
+    pub fn new() -> Self {
+        Self::builder().assemble()
+    }
+
+    /// Starts on a hub with a broker, storage or other bounds.
+    pub fn builder() -> HubBuilder {
+        HubBuilder::new()
+    }
+
+    /// Publishes events, in order, on every node. If one is invalid, none is published.
+    ///
+    /// This waits while the server is behind with its writes, so a producer cannot outrun it.
+    /// Publish in batches where you can: a subscriber costs little more for a batch than for one event.
+    ///
+    /// Not cancel safe: if the future is dropped, only the first events may have been published.
+    pub async fn publish(
+        &self,
+        events: impl IntoIterator<Item = Event>,
+    ) -> Result<(), PublishError> {
+        let events: Vec<Event> = events.into_iter().collect();
+        for (index, event) in events.iter().enumerate() {
+            event.validate(index)?;
+        }
+        self.broker().check(&events)?;
+        for mount in self.mounts() {
+            for run in events.split(|event| !event.is_for(mount.name())) {
+                if !run.is_empty() {
+                    mount.dialect().absorb(run).await?;
+                }
+            }
+        }
+        self.broker().publish(&self.0.node, events).await
+    }
+
+    /// Delivers events to this node's subscribers alone, past the broker and
+    /// [`Dialect::absorb`](crate::Dialect::absorb). For events that each node derives by itself.
+    pub async fn deliver(&self, events: &[Event]) {
+        let mounts = self.mounts();
+        let mut congested = Vec::new();
+        for batch in fanout::batches(events) {
+            self.0.traffic.record(batch);
+            let started = Instant::now();
+            let reached = mounts
+                .iter()
+                .filter(|mount| fanout::fan_out(mount, batch, &mut congested));
+            let reached: SmallVec<[_; 6]> = reached.collect();
+            for peer in congested.drain(..) {
+                peer.outbox().room().await;
+            }
+            for mount in reached {
+                mount.counters().publish_latency.record(started.elapsed());
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    /// What each mounted dialect, by name, would send a subscriber for `event`.
+    pub fn preview(&self, event: &Event) -> Vec<(String, Result<Message, Skip>)> {
+        let mounts = self
+            .mounts()
+            .into_iter()
+            .filter(|mount| event.is_for(mount.name()));
+        mounts
+            .map(|mount| (mount.name().to_owned(), mount.dialect().preview(event)))
+            .collect()
+    }
+
+    /// Checks a credential, its expiry and revocations, for an HTTP route. A socket uses
+    /// [`Peer::authenticate`].
+    pub async fn authenticate(
+        &self,
+        authenticator: &dyn Authenticator,
+        credential: &Credential,
+    ) -> Result<Principal, AuthError> {
+        let principal = authenticator.authenticate(credential).await?;
+        if credential
+            .tenant()
+            .is_some_and(|tenant| tenant != principal.tenant())
+        {
+            return Err(AuthError::Invalid);
+        }
+        self.check(&principal)?;
+        Ok(principal)
+    }
+
+    /// Closes a user's connections in every dialect and on every node, and refuses from now on
+    /// the credentials issued to them until now. On return it is as durable as the hub's storage.
+    ///
+    /// A token that tells its time of issue in whole seconds counts as issued at the start of
+    /// that second, so issue its successor in the next one.
+    pub async fn revoke(&self, revocation: Revocation) -> Result<(), StorageError> {
+        self.0.revocations.add(self.storage(), revocation).await
+    }
+
+    /// This node's connections.
+    pub fn peers(&self) -> Vec<Peer> {
+        self.mounts()
+            .iter()
+            .flat_map(|mount| mount.roster().all())
+            .collect()
+    }
+
+    /// One user's connections on this node, in every dialect.
+    pub fn peers_of(&self, tenant: &str, user: &str) -> Vec<Peer> {
+        let mounts = self.mounts();
+        mounts
+            .iter()
+            .flat_map(|mount| mount.roster().of_user(tenant, user))
+            .collect()
+    }
+
+    /// Where dialects keep their state.
+    pub fn storage(&self) -> &dyn Storage {
+        &*self.0.storage
+    }
+
+    /// Counters and gauges. This looks at every connection, so call it at a human pace.
+    pub fn stats(&self) -> Stats {
+        Stats::gather(&self.mounts(), &self.0.traffic, &self.bounds().budget)
+    }
+
+    /// Counts an event that the named dialect could not [absorb](crate::Dialect::absorb).
+    pub fn count_skip(&self, dialect: &str) {
+        if let Some(mount) = self.mounts().iter().find(|mount| mount.name() == dialect) {
+            mount.counters().skips.add(1);
+        }
+    }
+
+    /// Whether new connections are taken, or why not.
+    pub fn readiness(&self) -> Result<(), Unavailable> {
+        if self.0.draining.load(Ordering::SeqCst) {
+            return Err(Unavailable::new("shutting down"));
+        }
+        self.broker().health()
+    }
+
+    /// Takes no more connections, and closes those that are open after their queued data.
+    ///
+    /// The closes are spread over at most `spread`, so that clients do not all return at once.
+    /// Returns when all have ended, or 3 s after the last close.
+    pub async fn drain(&self, spread: Duration) {
+        self.0.draining.store(true, Ordering::SeqCst);
+        let peers = self.peers();
+        let step = spread.div_f64(peers.len().max(1) as f64).min(DRAIN_STEP);
+        let mut next = Instant::now();
+        for peer in peers {
+            if next > Instant::now() {
+                tokio::time::sleep_until(next).await;
+            }
+            peer.close(CloseReason::Shutdown);
+            next += step;
+        }
+        let mut connections = self.0.connections.subscribe();
+        let all_ended = connections.wait_for(|count| *count == 0);
+        if tokio::time::timeout(DRAIN_LINGER, all_ended).await.is_err() {
+            tracing::info!("some clients did not take their last data in time");
+        }
+    }
+
+    pub(crate) fn check(&self, principal: &Principal) -> Result<(), AuthError> {
+        if principal
+            .expires_at()
+            .is_some_and(|at| at <= SystemTime::now())
+        {
+            Err(AuthError::Expired)
+        } else if self.0.revocations.cover(principal) {
+            Err(AuthError::Revoked)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(crate) fn broker(&self) -> &dyn Broker {
+        &*self.0.broker
+    }
+
+    pub(crate) fn bounds(&self) -> &Bounds {
+        &self.0.bounds
+    }
+
+    pub(crate) fn next_id(&self) -> u64 {
+        self.0.next_id.fetch_add(1, Ordering::Relaxed)
+    }
+
+    pub(crate) fn add_mount(&self, mount: WeakMount) {
+        let mut mounts = self.0.mounts.write();
+        mounts.retain(WeakMount::is_alive);
+        mounts.push(mount);
+    }
+
+    pub(crate) fn connection_opened(&self) {
+        self.0.connections.send_if_modified(|count| {
+            *count += 1;
+            false
+        });
+    }
+
+    pub(crate) fn connection_ended(&self) {
+        self.0.connections.send_if_modified(|count| {
+            *count -= 1;
+            *count == 0
+        });
+    }
+
+    fn mounts(&self) -> SmallVec<[Mount; 6]> {
+        self.0
+            .mounts
+            .read()
+            .iter()
+            .filter_map(WeakMount::upgrade)
+            .collect()
+    }
+}
+
+impl Default for Hub {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Hub {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Hub")
+            .field("mounts", &self.mounts())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,177 @@
+//! The chunks that wait for one socket, and the ways of dropping some.
+
+use std::collections::{HashSet, VecDeque};
+use std::io::IoSlice;
+use std::sync::Arc;
+
+use super::Chunk;
+use crate::Policy;
+
+#[derive(Debug, Default)]
+pub(super) struct Queue {
+    chunks: VecDeque<Arc<Chunk>>,
+    /// How much of the first chunk has been written.
+    offset: usize,
+    /// How many chunks at the front no control frame may pass.
+    urgent: u32,
+    droppable_frames: u32,
+    weight: usize,
+    /// The part of `weight` that is kept by key, and so cannot pile up.
+    latest_weight: usize,
+}
+
+/// An empty queue keeps this many slots, so that a lone event needs no allocation.
+const IDLE_SLOTS: usize = 4;
+
+impl Queue {
+    pub(super) fn is_empty(&self) -> bool {
+        self.chunks.is_empty()
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        self.weight
+    }
+
+    /// The weight that grows for as long as the reader does not read.
+    pub(super) fn backlog(&self) -> usize {
+        self.weight - self.latest_weight
+    }
+
+    pub(super) fn droppable_frames(&self) -> usize {
+        self.droppable_frames as usize
+    }
+
+    pub(super) fn push(&mut self, chunk: Arc<Chunk>) {
+        self.count(&chunk);
+        self.chunks.push_back(chunk);
+    }
+
+    /// Queues a control frame ahead of the data, but after earlier control frames.
+    pub(super) fn push_urgent(&mut self, chunk: Arc<Chunk>) {
+        self.count(&chunk);
+        let at = self.first_movable();
+        self.chunks.insert(at, chunk);
+        self.urgent = at as u32 + 1;
+    }
+
+    /// Fills `slices` with what is to be written next, and tells how many it used.
+    pub(super) fn gather<'a>(&'a self, slices: &mut [IoSlice<'a>]) -> usize {
+        let mut offset = self.offset;
+        let chunks = self.chunks.iter();
+        let parts = chunks.flat_map(|chunk| chunk.parts(std::mem::take(&mut offset)));
+        let pairs = slices.iter_mut().zip(parts.filter(|part| !part.is_empty()));
+        pairs
+            .map(|(slice, part)| *slice = IoSlice::new(part))
+            .count()
+    }
+
+    /// All that is queued, if it lies in one piece.
+    pub(super) fn as_single(&self) -> Option<&[u8]> {
+        let first = self.chunks.front().filter(|_| self.chunks.len() == 1)?;
+        let [head, tail] = first.parts(self.offset);
+        tail.is_empty().then_some(head)
+    }
+
+    pub(super) fn advance(&mut self, written: usize) {
+        self.offset += written;
+        while let Some(first) = self.chunks.front()
+            && first.len() <= self.offset
+        {
+            self.offset -= first.len();
+            self.urgent = self.urgent.saturating_sub(1);
+            self.remove(0);
+        }
+        if self.is_empty() && self.chunks.capacity() > IDLE_SLOTS {
+            self.chunks = VecDeque::new();
+        }
+    }
+
+    /// Drops all that can go without cutting a frame short. Returns the frames dropped.
+    pub(super) fn drop_unsent(&mut self) -> usize {
+        self.drop_where(|_| true)
+    }
+
+    /// Keeps the newest frame of each key, of at most `max_keys`. Returns the frames dropped.
+    pub(super) fn drop_superseded(&mut self, max_keys: usize) -> usize {
+        if self.latest_weight == 0 {
+            return 0;
+        }
+        let mut keys = HashSet::new();
+        self.drop_where(|chunk| match chunk.policy {
+            Policy::KeepLatest(key) => keys.len() == max_keys || !keys.insert(key),
+            Policy::Disconnect | Policy::DropOldest => false,
+        })
+    }
+
+    /// Drops the oldest [`Policy::DropOldest`] frames to get within both limits, but for size
+    /// alone never the last. Returns the frames dropped.
+    pub(super) fn drop_oldest(&mut self, max_frames: usize, max_backlog: usize) -> usize {
+        let (mut dropped, mut at) = (0, self.first_movable());
+        while let Some(chunk) = self.chunks.get(at) {
+            let mut excess = self.droppable_frames().saturating_sub(max_frames);
+            if self.backlog() > max_backlog && at + 1 < self.chunks.len() {
+                excess = excess.max(1);
+            }
+            if excess == 0 {
+                break;
+            } else if chunk.policy != Policy::DropOldest {
+                at += 1;
+            } else if excess >= chunk.frames {
+                dropped += self.remove(at);
+            } else {
+                let rest = chunk.without_first(excess);
+                self.count(&rest);
+                let whole = std::mem::replace(&mut self.chunks[at], rest);
+                self.discount(&whole);
+                dropped += excess;
+            }
+        }
+        dropped
+    }
+
+    fn first_movable(&self) -> usize {
+        (self.urgent as usize).max(usize::from(self.offset > 0))
+    }
+
+    /// Asks `is_dropped` about each chunk that may go, from the newest to the oldest.
+    fn drop_where(&mut self, mut is_dropped: impl FnMut(&Chunk) -> bool) -> usize {
+        let mut dropped = 0;
+        for at in (self.first_movable()..self.chunks.len()).rev() {
+            if is_dropped(&self.chunks[at]) {
+                dropped += self.remove(at);
+            }
+        }
+        dropped
+    }
+
+    fn remove(&mut self, at: usize) -> usize {
+        let Some(chunk) = self.chunks.remove(at) else {
+            return 0;
+        };
+        self.discount(&chunk);
+        chunk.frames
+    }
+
+    fn count(&mut self, chunk: &Chunk) {
+        let (latest_weight, droppable_frames) = shares(chunk);
+        self.weight += chunk.weight();
+        self.latest_weight += latest_weight;
+        self.droppable_frames += droppable_frames;
+    }
+
+    fn discount(&mut self, chunk: &Chunk) {
+        let (latest_weight, droppable_frames) = shares(chunk);
+        self.weight -= chunk.weight();
+        self.latest_weight -= latest_weight;
+        self.droppable_frames -= droppable_frames;
+    }
+}
+
+/// What a chunk adds to `latest_weight` and to `droppable_frames`.
+fn shares(chunk: &Chunk) -> (usize, u32) {
+    match chunk.policy {
+        Policy::Disconnect => (0, 0),
+        Policy::DropOldest => (0, chunk.frames as u32),
+        Policy::KeepLatest(_) => (chunk.weight(), chunk.frames as u32),
+    }
+}

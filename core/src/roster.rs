@@ -1,0 +1,99 @@
+//! One dialect's open connections, found by user.
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
+
+use parking_lot::RwLock;
+
+use crate::{AuthError, Limits, Peer, Principal};
+
+/// Keyed by a hash of tenant and user, and then by connection: one small entry for each.
+type Entries = BTreeMap<(u64, u64), Peer>;
+
+const UNAUTHENTICATED: u64 = 0;
+
+#[derive(Default)]
+pub(crate) struct Roster {
+    entries: RwLock<Entries>,
+    hasher: RandomState,
+}
+
+impl Roster {
+    pub(crate) fn len(&self) -> usize {
+        self.entries.read().len()
+    }
+
+    pub(crate) fn all(&self) -> Vec<Peer> {
+        self.entries.read().values().cloned().collect()
+    }
+
+    pub(crate) fn of_user(&self, tenant: &str, user: &str) -> Vec<Peer> {
+        let entries = self.entries.read();
+        self.find(&entries, tenant, user).cloned().collect()
+    }
+
+    pub(crate) fn insert(&self, peer: &Peer) {
+        self.entries
+            .write()
+            .insert((UNAUTHENTICATED, peer.id()), peer.clone());
+    }
+
+    pub(crate) fn remove(&self, peer: &Peer) {
+        let mut entries = self.entries.write();
+        entries.remove(&self.key(peer));
+    }
+
+    /// Checks the caps, and files `peer` under the principal that `commit` gives it.
+    ///
+    /// All of it happens under one lock. So caps are exact, and a revocation is either seen by
+    /// `commit` or finds the peer filed.
+    pub(crate) fn admit(
+        &self,
+        peer: &Peer,
+        principal: &Principal,
+        limits: &Limits,
+        commit: impl FnOnce() -> Result<(), AuthError>,
+    ) -> Result<(), AuthError> {
+        let mut entries = self.entries.write();
+        let old_key = self.key(peer);
+        let is_full = old_key.0 == UNAUTHENTICATED && entries.len() > limits.connections;
+        let cap = limits.connections_per_user;
+        let user_is_full = cap < entries.len() && {
+            let theirs = self.find(&entries, principal.tenant(), principal.user());
+            theirs
+                .filter(|other| other.id() != peer.id())
+                .take(cap)
+                .count()
+                == cap
+        };
+        if is_full || user_is_full {
+            return Err(AuthError::TooManyConnections);
+        }
+        commit()?;
+        if let Some(entry) = entries.remove(&old_key) {
+            entries.insert(self.key(peer), entry);
+        }
+        Ok(())
+    }
+
+    fn find<'a>(
+        &self,
+        entries: &'a Entries,
+        tenant: &str,
+        user: &str,
+    ) -> impl Iterator<Item = &'a Peer> {
+        let hash = self.hash(tenant, user);
+        let candidates = (!user.is_empty()).then(|| entries.range((hash, 0)..=(hash, u64::MAX)));
+        let peers = candidates.into_iter().flatten().map(|(_, peer)| peer);
+        peers.filter(move |peer| peer.principal().is_some_and(|p| p.is(tenant, user)))
+    }
+
+    fn key(&self, peer: &Peer) -> (u64, u64) {
+        let hash = peer.principal().map(|p| self.hash(p.tenant(), p.user()));
+        (hash.unwrap_or(UNAUTHENTICATED), peer.id())
+    }
+
+    fn hash(&self, tenant: &str, user: &str) -> u64 {
+        self.hasher.hash_one((tenant, user)) | 1
+    }
+}

@@ -1,0 +1,232 @@
+//! One session, with the limits and timers that every dialect shares.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::future::poll_fn;
+use std::net::IpAddr;
+use std::pin::pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use tokio::io::AsyncWrite;
+use tokio::time::Instant;
+
+use super::{Flushed, Mount};
+use crate::frame::Opcode;
+use crate::{CloseFrame, CloseReason, Message, Peer, Session};
+
+/// The incoming side of an accepted connection.
+///
+/// Until [`poll_closed`](Self::poll_closed) is ready, call [`receive`](Self::receive) with each
+/// message and [`tick`](Self::tick) at each [`deadline`](Self::deadline). Then call
+/// [`finish`](Self::finish), let the [`Outgoing`] side empty, and drop it.
+pub struct Connection {
+    /// `None` once finished.
+    session: Option<Box<dyn Session>>,
+    enrolment: Enrolment,
+    /// Only for a dialect with a rate limit or an idle timeout.
+    activity: Option<Box<Activity>>,
+}
+
+/// The outgoing side of a connection: frames that are ready for the wire.
+#[derive(Debug)]
+pub struct Outgoing(Peer);
+
+/// A peer's place in its mount's roster.
+pub(super) struct Enrolment(Peer);
+
+#[derive(Default)]
+struct Activity {
+    /// When the messages within the rate limit's window came.
+    recent: VecDeque<Instant>,
+    idle_at: Option<Instant>,
+}
+
+impl Connection {
+    pub(super) fn new(enrolment: Enrolment, session: Box<dyn Session>) -> Self {
+        let mut connection = Self {
+            session: Some(session),
+            enrolment,
+            activity: None,
+        };
+        connection.postpone_idleness();
+        connection
+    }
+
+    /// The connection's handle.
+    pub fn peer(&self) -> &Peer {
+        self.enrolment.peer()
+    }
+
+    /// The side to write to the socket.
+    pub fn outgoing(&self) -> Outgoing {
+        Outgoing(self.peer().clone())
+    }
+
+    /// The largest message that the client may send.
+    pub fn max_message_bytes(&self) -> usize {
+        self.peer().mount().limits().message_bytes
+    }
+
+    /// Ready once the connection is to be closed. The task is also woken when the deadline moves.
+    pub fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<CloseReason> {
+        self.peer().poll_closed(cx)
+    }
+
+    /// When [`tick`](Self::tick) next has something to do.
+    pub fn deadline(&self) -> Option<Instant> {
+        let idle_at = self.activity.as_ref().and_then(|activity| activity.idle_at);
+        self.peer().review_due().into_iter().chain(idle_at).min()
+    }
+
+    /// Does what is due: closes a connection that has run out of time, or revalidates it.
+    pub async fn tick(&mut self) {
+        let idle_at = self.activity.as_ref().and_then(|activity| activity.idle_at);
+        if idle_at.is_some_and(|at| at <= Instant::now()) {
+            if self.peer().is_idle() {
+                self.peer().close(CloseReason::Idle);
+            }
+            self.postpone_idleness();
+        }
+        let peer = self.enrolment.peer();
+        if unless_closed(peer, peer.review()).await == Some(true)
+            && let Some(session) = &mut self.session
+        {
+            session.revalidated(peer);
+        }
+    }
+
+    /// Runs one message through the session, and waits until there is room for more replies.
+    pub async fn receive(&mut self, message: Message) {
+        if !self.is_within_rate() {
+            self.peer().close(CloseReason::RateLimited);
+        }
+        let peer = self.enrolment.peer();
+        if let (Some(session), None) = (&mut self.session, peer.close_reason()) {
+            unless_closed(peer, session.message(peer, message)).await;
+            peer.outbox().room().await;
+        }
+        self.postpone_idleness();
+    }
+
+    /// Queues a ping.
+    pub fn ping(&self) {
+        self.peer()
+            .outbox()
+            .push_control(self.peer().chunk(Opcode::Ping, Bytes::new()));
+    }
+
+    /// Answers a ping, and waits until there is room for more.
+    pub async fn pong(&mut self, payload: Bytes) {
+        let peer = self.enrolment.peer();
+        peer.outbox()
+            .push_control(peer.chunk(Opcode::Pong, payload));
+        peer.outbox().room().await;
+    }
+
+    /// Ends the session and queues the close frame: the session's, or `echo` if the client sent
+    /// one first. `reason` counts only if none was given before. Later calls do nothing.
+    pub fn finish(&mut self, reason: CloseReason, echo: Option<CloseFrame>) {
+        let Some(mut session) = self.session.take() else {
+            return;
+        };
+        let peer = self.peer();
+        peer.close(reason);
+        peer.abort_tasks();
+        let reason = peer.close_reason().unwrap_or(reason);
+        peer.mount().counters().count_close(reason);
+        tracing::debug!(
+            dialect = peer.dialect(),
+            id = peer.id(),
+            reason = reason.name(),
+            "connection closed"
+        );
+        let farewell = session.farewell(peer, reason);
+        let payload = echo.unwrap_or(farewell).payload();
+        // Its place under the caps is free before the client can know of the close.
+        peer.mount().roster().remove(peer);
+        peer.outbox()
+            .seal(peer.chunk(Opcode::Close, payload.into()));
+    }
+
+    fn is_within_rate(&mut self) -> bool {
+        let peer = self.enrolment.peer();
+        let Some((count, window)) = peer.mount().limits().message_rate else {
+            return true;
+        };
+        if peer.principal().is_none() {
+            return true;
+        }
+        let now = Instant::now();
+        let recent = &mut self.activity.get_or_insert_default().recent;
+        while recent.pop_front_if(|at| now - *at >= window).is_some() {}
+        recent.push_back(now);
+        recent.len() <= count
+    }
+
+    fn postpone_idleness(&mut self) {
+        if let Some(timeout) = self.peer().mount().limits().idle_timeout {
+            self.activity.get_or_insert_default().idle_at = Instant::now().checked_add(timeout);
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.finish(CloseReason::PeerClosed, None);
+        }
+    }
+}
+
+impl fmt::Debug for Connection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Connection").field(self.peer()).finish()
+    }
+}
+
+impl Outgoing {
+    /// Writes what is pending, in as few calls as it can, and tells how many bytes that was.
+    ///
+    /// `cx` is woken when there is more to write or the socket takes more. Call this once at the
+    /// start, and then after every wake. The socket is written under the outbox's lock.
+    pub fn flush<W>(&self, cx: &mut Context<'_>, socket: &mut W) -> (Flushed, usize)
+    where
+        W: AsyncWrite + Unpin + ?Sized,
+    {
+        self.0.outbox().flush(cx, socket)
+    }
+}
+
+impl Enrolment {
+    pub(super) fn new(mount: &Mount, address: IpAddr) -> Self {
+        let peer = Peer::new(mount, address);
+        mount.hub().connection_opened();
+        mount.roster().insert(&peer);
+        Self(peer)
+    }
+
+    pub(super) fn peer(&self) -> &Peer {
+        &self.0
+    }
+}
+
+impl Drop for Enrolment {
+    fn drop(&mut self) {
+        let peer = &self.0;
+        peer.close(CloseReason::PeerClosed);
+        peer.abort_tasks();
+        peer.outbox().abandon();
+        peer.mount().roster().remove(peer);
+        peer.hub().connection_ended();
+    }
+}
+
+async fn unless_closed<T>(peer: &Peer, work: impl Future<Output = T>) -> Option<T> {
+    let mut work = pin!(work);
+    poll_fn(|cx| match work.as_mut().poll(cx) {
+        Poll::Ready(output) => Poll::Ready(Some(output)),
+        Poll::Pending => peer.poll_closed(cx).map(|_| None),
+    })
+    .await
+}

@@ -1,0 +1,156 @@
+//! A dialect attached to a hub.
+
+use std::fmt;
+use std::sync::{Arc, Weak};
+
+use parking_lot::RwLock;
+
+use super::Connection;
+use super::connection::Enrolment;
+use crate::fanout::Registry;
+use crate::http::{
+    Handshake, HeaderMap, HeaderValue, Refusal, Request, RequestExt, Route, StatusCode, header,
+};
+use crate::roster::Roster;
+use crate::stats::Counters;
+use crate::{AuthError, Dialect, Endpoint, Event, Hub, Limits, Skip};
+
+/// A dialect with its subscriptions and connections. It gets the hub's events for as long as a
+/// clone of it, or one of its connections, lives.
+#[derive(Clone)]
+pub struct Mount(Arc<Inner>);
+
+pub(crate) struct WeakMount(Weak<Inner>);
+
+struct Inner {
+    hub: Hub,
+    dialect: Box<dyn Dialect>,
+    endpoint: Endpoint,
+    registry: RwLock<Registry>,
+    roster: Roster,
+    counters: Counters,
+}
+
+impl Mount {
+    /// Attaches `dialect` to `hub`.
+    pub fn new(hub: &Hub, dialect: impl Dialect) -> Self {
+        let mount = Self(Arc::new(Inner {
+            hub: hub.clone(),
+            endpoint: dialect.endpoint(),
+            dialect: Box::new(dialect),
+            registry: RwLock::default(),
+            roster: Roster::default(),
+            counters: Counters::default(),
+        }));
+        hub.add_mount(WeakMount(Arc::downgrade(&mount.0)));
+        mount
+    }
+
+    /// The dialect's name.
+    pub fn name(&self) -> &str {
+        &self.0.endpoint.name
+    }
+
+    /// The socket's paths, each with the subprotocol that a client must offer there, if any.
+    pub fn paths(&self) -> impl Iterator<Item = (&str, Option<&str>)> {
+        let paths = self.0.endpoint.paths.iter();
+        paths.map(|(path, subprotocol)| (path.as_str(), subprotocol.as_deref()))
+    }
+
+    /// The dialect's HTTP routes.
+    pub fn routes(&self) -> Vec<Route> {
+        self.dialect().routes(self.hub())
+    }
+
+    /// The first subprotocol that a request offers and the dialect speaks.
+    pub fn subprotocol(&self, request_headers: &HeaderMap) -> Option<&str> {
+        let lists = request_headers
+            .get_all(header::SEC_WEBSOCKET_PROTOCOL)
+            .iter();
+        let mut offered = lists
+            .filter_map(|list| list.to_str().ok())
+            .flat_map(|list| list.split(','));
+        let spoken = &self.0.endpoint.subprotocols;
+        offered.find_map(|offer| {
+            spoken
+                .iter()
+                .find(|name| *name == offer.trim())
+                .map(String::as_str)
+        })
+    }
+
+    /// Puts a handshake to the dialect. Gives the connection, and headers for the `101` response.
+    pub async fn accept(&self, request: Request) -> Result<(Connection, HeaderMap), Refusal> {
+        // Enrolled before the check, so that a drain or an outage that begins later finds it.
+        let enrolment = Enrolment::new(self, request.client().address());
+        if self.hub().readiness().is_err() {
+            return Err(Refusal::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "not ready; try again",
+            ));
+        }
+        let mut handshake = Handshake {
+            subprotocol: self.subprotocol(request.headers()).map(str::to_owned),
+            request,
+            response_headers: HeaderMap::new(),
+        };
+        let session = self
+            .dialect()
+            .accept(&mut handshake, enrolment.peer())
+            .await?;
+        let is_waiting = enrolment.peer().principal().is_none();
+        if is_waiting && self.roster().len() > self.limits().connections.saturating_mul(2) {
+            return Err(AuthError::TooManyConnections.into());
+        }
+        let mut headers = handshake.response_headers;
+        if let Some(Ok(subprotocol)) = handshake.subprotocol.map(HeaderValue::try_from) {
+            headers.insert(header::SEC_WEBSOCKET_PROTOCOL, subprotocol);
+        }
+        Ok((Connection::new(enrolment, session), headers))
+    }
+
+    pub(crate) fn hub(&self) -> &Hub {
+        &self.0.hub
+    }
+
+    pub(crate) fn dialect(&self) -> &dyn Dialect {
+        &*self.0.dialect
+    }
+
+    pub(crate) fn limits(&self) -> &Limits {
+        &self.0.endpoint.limits
+    }
+
+    pub(crate) fn registry(&self) -> &RwLock<Registry> {
+        &self.0.registry
+    }
+
+    pub(crate) fn roster(&self) -> &Roster {
+        &self.0.roster
+    }
+
+    pub(crate) fn counters(&self) -> &Counters {
+        &self.0.counters
+    }
+
+    pub(crate) fn count_skip(&self, event: &Event, skip: &Skip) {
+        self.counters().skips.add(1);
+        tracing::debug!(dialect = self.name(), topic = ?event.topic(), reason = %skip, "event skipped");
+    }
+}
+
+impl WeakMount {
+    pub(crate) fn upgrade(&self) -> Option<Mount> {
+        self.0.upgrade().map(Mount)
+    }
+
+    pub(crate) fn is_alive(&self) -> bool {
+        self.0.strong_count() > 0
+    }
+}
+
+impl fmt::Debug for Mount {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Mount").field(&self.name()).finish()
+    }
+}
