@@ -1,0 +1,92 @@
+//! What becomes of a valid record. This depends on the store and the entry alone, never on a clock
+//! or a setting, so that nodes which apply one log agree.
+
+use crate::schedule::{active_subkeys, acts_for};
+use crate::store::{RecordStore, Transaction, View};
+use crate::wire::SubmissionCode;
+use crate::{Flags, LogEntry, PublicKey, Record, StoreError};
+
+/// The result of one transaction.
+pub(crate) struct Committed {
+    /// The first position at which a snapshot holds the stored records.
+    pub(crate) position: u64,
+    /// One for each entry.
+    pub(crate) verdicts: Vec<Verdict>,
+}
+
+pub(crate) struct Verdict {
+    pub(crate) code: SubmissionCode,
+    /// For an accepted TO_RECIPIENTS record, every key that it may be delivered to.
+    pub(crate) audience: Option<Vec<PublicKey>>,
+}
+
+/// Decides and stores `entries` in one transaction, at `position` or else at the next one.
+pub(crate) fn commit(
+    store: &dyn RecordStore,
+    entries: &[LogEntry],
+    position: Option<u64>,
+) -> Result<Committed, StoreError> {
+    let mut txn = store.begin()?;
+    let last = txn.position()?;
+    let position = position.unwrap_or(last + 1);
+    if position <= last {
+        return Err(StoreError::new(format!(
+            "log position {position} is not after the store's, which is {last}"
+        )));
+    }
+
+    let mut verdicts = Vec::with_capacity(entries.len());
+    let mut changed = false;
+    for entry in entries {
+        let code = decide(&mut *txn, entry)?;
+        let (accepted, flags) = (code == SubmissionCode::OK, entry.record.flags());
+        changed |= accepted && !flags.contains(Flags::EPHEMERAL);
+        let audience = (accepted && flags.contains(Flags::TO_RECIPIENTS))
+            .then(|| audience(&*txn, &entry.record))
+            .transpose()?;
+        verdicts.push(Verdict { code, audience });
+    }
+    if changed {
+        txn.commit(position)?;
+    }
+    Ok(Committed { position, verdicts })
+}
+
+fn decide(txn: &mut dyn Transaction, entry: &LogEntry) -> Result<SubmissionCode, StoreError> {
+    let record = &entry.record;
+    let (author, signer) = (record.author(), record.signing_key());
+    if record.flags().contains(Flags::FROM_AUTHOR) {
+        let Some(submitter) = entry.submitter else {
+            return Ok(SubmissionCode::REJECTED_REQUIRES_AUTHN);
+        };
+        if submitter != signer && !acts_for(txn, submitter, author)? {
+            return Ok(SubmissionCode::REJECTED_REQUIRES_AUTHZ);
+        }
+    }
+    if record.flags().contains(Flags::EPHEMERAL) {
+        return Ok(SubmissionCode::OK);
+    }
+    // The ID's hash covers the address, so a duplicate is found here too.
+    if let Some(stored) = txn.get(&record.address())? {
+        if signer != stored.signing_key() && !acts_for(txn, signer, author)? {
+            return Ok(SubmissionCode::REJECTED_REQUIRES_AUTHZ);
+        }
+        if record.id() <= stored.id() {
+            return Ok(SubmissionCode::DUPLICATE);
+        }
+        txn.remove(&stored)?;
+    }
+    txn.insert(record, entry.received)?;
+    Ok(SubmissionCode::OK)
+}
+
+fn audience(view: &dyn View, record: &Record) -> Result<Vec<PublicKey>, StoreError> {
+    let mut users: Vec<_> = record.recipients().collect();
+    users.sort_unstable();
+    users.dedup();
+    let mut keys = users.clone();
+    for user in users {
+        keys.extend(active_subkeys(view, user)?);
+    }
+    Ok(keys)
+}

@@ -1,0 +1,5 @@
+//! Tests of the record dialect.
+
+mod codec;
+mod support;
+mod vectors;
