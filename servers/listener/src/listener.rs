@@ -1,0 +1,117 @@
+//! The listener's handle, and the way of one request.
+
+use std::convert::Infallible;
+use std::fmt;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use isogloss_core::http::{Body, Client, Request, Response};
+use isogloss_core::{BoxError, Hub};
+use tokio::net::TcpListener;
+
+use crate::accept::{self, Switch};
+use crate::census::Census;
+use crate::router::{Router, Target};
+use crate::websocket::Workers;
+use crate::{ListenerBuilder, Network, Tls, proxy, upgrade};
+
+/// Dialects and routes, ready to serve on any number of addresses. Cloning is cheap.
+///
+/// As a `tower::Service` it needs a server that performs HTTP/1.1 upgrades, as axum's does. It
+/// takes the client's address from a [`SocketAddr`] or a [`Client`] in the request's extensions.
+#[derive(Clone)]
+pub struct Listener(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) hub: Hub,
+    pub(crate) router: Router,
+    pub(crate) trusted_proxies: Vec<Network>,
+    pub(crate) websockets: Arc<Census>,
+    pub(crate) http_connections: Arc<Census>,
+    pub(crate) header_timeout: Duration,
+    pub(crate) ping_interval: Duration,
+    /// Started with the first WebSocket, on the runtime that serves it.
+    pub(crate) workers: OnceLock<Workers>,
+    pub(crate) accepting: Switch,
+    pub(crate) serving_http: Switch,
+}
+
+/// How long a shutdown waits for HTTP requests in progress.
+const HTTP_LINGER: Duration = Duration::from_secs(5);
+
+impl Listener {
+    /// Starts on a listener whose dialects get `hub`'s events.
+    pub fn builder(hub: &Hub) -> ListenerBuilder {
+        ListenerBuilder::new(hub)
+    }
+
+    /// Accepts connections until [`shutdown`](Self::shutdown) begins. Failures to accept, as when
+    /// file descriptors run out, are logged and outlived.
+    pub fn serve(&self, socket: TcpListener) -> impl Future<Output = ()> + Send + use<> {
+        accept::serve(self.clone(), socket, None)
+    }
+
+    /// Does [`serve`](Self::serve), over TLS.
+    pub fn serve_tls(
+        &self,
+        socket: TcpListener,
+        tls: Tls,
+    ) -> impl Future<Output = ()> + Send + use<> {
+        accept::serve(self.clone(), socket, Some(tls))
+    }
+
+    /// Stops accepting, [drains](Hub::drain) the hub over at most `spread`, and then gives HTTP
+    /// requests in progress 5 s to end.
+    pub async fn shutdown(&self, spread: Duration) {
+        self.0.accepting.turn_off();
+        self.0.hub.drain(spread).await;
+        self.0.serving_http.turn_off();
+        let ended = tokio::time::timeout(HTTP_LINGER, self.0.serving_http.unwatched());
+        if ended.await.is_err() {
+            tracing::info!("some HTTP requests did not end in time");
+        }
+    }
+
+    pub(crate) async fn answer(self, mut request: Request, direct: Option<Client>) -> Response {
+        if let Some(direct) = direct {
+            let client = proxy::client_behind(direct, request.headers(), &self.0.trusted_proxies);
+            request.extensions_mut().insert(client);
+        }
+        match self.0.router.find(&request) {
+            Target::Socket(mount) => upgrade::answer(&self, mount, request).await,
+            Target::Route(route) => route.call(request).await,
+            Target::Nothing(response) => response,
+        }
+    }
+}
+
+impl<B> tower::Service<http::Request<B>> for Listener
+where
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response;
+    type Error = Infallible;
+    type Future = Pin<Box<dyn Future<Output = Result<Response, Infallible>> + Send>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<B>) -> Self::Future {
+        let extensions = request.extensions();
+        let from_address = || Some(Client::new(extensions.get::<SocketAddr>()?.ip()));
+        let direct = extensions.get::<Client>().copied().or_else(from_address);
+        let answer = self.clone().answer(request.map(Body::new), direct);
+        Box::pin(async move { Ok(answer.await) })
+    }
+}
+
+impl fmt::Debug for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Listener").field(&self.0.router).finish()
+    }
+}

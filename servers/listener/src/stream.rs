@@ -1,0 +1,104 @@
+//! A client's socket, whatever it is wrapped in.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+pub(crate) enum Stream {
+    Tcp(TcpStream),
+    /// TLS, or another server's kind of socket.
+    Wrapped(Box<dyn Duplex>),
+}
+
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+impl Stream {
+    pub(crate) fn tcp(tcp: TcpStream) -> Self {
+        tune(&tcp);
+        Self::Tcp(tcp)
+    }
+
+    /// Takes the socket back from hyper, with the bytes that were read past the handshake.
+    pub(crate) fn upgraded(upgraded: Upgraded) -> (Self, Bytes) {
+        let foreign = match upgraded.downcast::<TokioIo<Self>>() {
+            Ok(parts) => return (parts.io.into_inner(), parts.read_buf),
+            Err(foreign) => foreign,
+        };
+        match foreign.downcast::<TokioIo<TcpStream>>() {
+            Ok(parts) => (Self::tcp(parts.io.into_inner()), parts.read_buf),
+            Err(unknown) => (Self::Wrapped(Box::new(TokioIo::new(unknown))), Bytes::new()),
+        }
+    }
+
+    fn inner(self: Pin<&mut Self>) -> Pin<&mut dyn Duplex> {
+        Pin::new(match self.get_mut() {
+            Self::Tcp(tcp) => tcp,
+            Self::Wrapped(wrapped) => &mut **wrapped,
+        })
+    }
+}
+
+/// A socket that refuses an option still works, so failures are let pass.
+pub(crate) fn tune(tcp: &TcpStream) {
+    tcp.set_nodelay(true).unwrap_or_default();
+    #[cfg(target_os = "linux")]
+    {
+        let socket = socket2::SockRef::from(tcp);
+        // Unsent data stays in the outbox, where it is shared, can be replaced by newer data, and
+        // can be passed by control frames. The kernel would hold megabytes for each stalled reader.
+        socket.set_tcp_notsent_lowat(256 * 1024).unwrap_or_default();
+        // Ends an HTTP response that is never read. WebSockets have their pings.
+        let patience = std::time::Duration::from_secs(600);
+        socket
+            .set_tcp_user_timeout(Some(patience))
+            .unwrap_or_default();
+    }
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.inner().poll_read(cx, buf)
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.inner().poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.inner().poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.inner().poll_flush(cx)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.inner().poll_shutdown(cx)
+    }
+}

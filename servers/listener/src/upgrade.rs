@@ -1,0 +1,93 @@
+//! The WebSocket handshake.
+//!
+//! fastwebsockets makes the answer, but checks only that a key exists and the version is 13. The
+//! rest of RFC 6455, section 4.2.1, is checked here.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::Version;
+use hyper::upgrade::OnUpgrade;
+use isogloss_core::http::{
+    Body, Method, Refusal, Request, RequestExt, Response, StatusCode, header,
+};
+use isogloss_core::transport::Mount;
+
+use crate::census::Full;
+use crate::router::with_header;
+use crate::stream::Stream;
+use crate::{Listener, websocket};
+
+pub(crate) async fn answer(listener: &Listener, mount: &Mount, request: Request) -> Response {
+    upgrade(listener, mount, request)
+        .await
+        .unwrap_or_else(Refusal::into_response)
+}
+
+async fn upgrade(
+    listener: &Listener,
+    mount: &Mount,
+    mut request: Request,
+) -> Result<Response, Refusal> {
+    validate(&request)?;
+    let on_upgrade = request.extensions_mut().remove::<OnUpgrade>();
+    let on_upgrade = on_upgrade.ok_or_else(|| malformed("this connection cannot be upgraded"))?;
+    let (response, _) = fastwebsockets::upgrade::upgrade(&mut request)
+        .map_err(|error| malformed(&error.to_string()))?;
+
+    let client = request.client();
+    let address = (!client.address().is_unspecified()).then(|| client.network());
+    let seat = listener
+        .0
+        .websockets
+        .enter(address)
+        .map_err(|full| match full {
+            Full::Server => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "too many connections"),
+            Full::Address => Refusal::new(
+                StatusCode::TOO_MANY_REQUESTS,
+                "too many connections from this address",
+            ),
+        })?;
+    let (connection, headers) = mount.accept(request).await?;
+
+    let listener = listener.clone();
+    tokio::spawn(async move {
+        let deadline = listener.0.header_timeout;
+        if let Ok(Ok(upgraded)) = tokio::time::timeout(deadline, on_upgrade).await {
+            let (stream, early_bytes) = Stream::upgraded(upgraded);
+            websocket::start(listener, stream, &early_bytes, connection, seat);
+        }
+    });
+    let mut response = response.map(|_| Body::default());
+    response.headers_mut().extend(headers);
+    Ok(response)
+}
+
+fn validate(request: &Request) -> Result<(), Refusal> {
+    if request.method() != Method::GET {
+        let refusal = Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "a handshake is a GET");
+        return Err(with_header(refusal.into_response(), header::ALLOW, "GET").into());
+    }
+    if request.version() != Version::HTTP_11 {
+        return Err(malformed("a handshake needs HTTP/1.1"));
+    }
+    let only = |name| {
+        let mut values = request.headers().get_all(name).into_iter();
+        values.next().filter(|_| values.next().is_none())
+    };
+    if only(header::HOST).is_none() {
+        return Err(malformed("a handshake needs one Host"));
+    }
+    if only(header::SEC_WEBSOCKET_VERSION).is_none_or(|version| version != "13") {
+        let response = malformed("Sec-WebSocket-Version must be 13").into_response();
+        return Err(with_header(response, header::SEC_WEBSOCKET_VERSION, "13").into());
+    }
+    let key = only(header::SEC_WEBSOCKET_KEY).and_then(|key| STANDARD.decode(key).ok());
+    if key.is_none_or(|key| key.len() != 16) {
+        return Err(malformed("Sec-WebSocket-Key must be 16 bytes in base64"));
+    }
+    Ok(())
+}
+
+fn malformed(problem: &str) -> Refusal {
+    Refusal::new(StatusCode::BAD_REQUEST, problem)
+}
