@@ -93,6 +93,11 @@ impl<B: AsRef<[u8]>> Record<B> {
         self.0.as_ref()
     }
 
+    /// A view of the same bytes.
+    pub fn borrowed(&self) -> Record<&[u8]> {
+        Record(self.as_bytes())
+    }
+
     /// Copies the record into bytes of its own.
     pub fn to_shared(&self) -> Record {
         Record(Bytes::copy_from_slice(self.as_bytes()))
