@@ -55,6 +55,8 @@
 
 pub mod broker;
 pub mod http;
+#[cfg(feature = "jwt")]
+pub mod jwt;
 pub mod stats;
 pub mod storage;
 pub mod testing;

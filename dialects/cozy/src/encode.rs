@@ -1,0 +1,89 @@
+//! From an event to its frame. Documents are copied as text, never rebuilt from a tree.
+
+use std::borrow::Cow;
+
+use isogloss_core::{Encoder, Event, Json, Op, Skip};
+
+type Members<'a> = Vec<(Cow<'a, str>, &'a str)>;
+
+pub(crate) fn frame(event: &Event, frame: &mut Encoder<'_>) -> Result<(), Skip> {
+    frame.push_str(match event.op() {
+        Op::Notify => r#"{"event":"NOTIFIED","payload":{"type":"#,
+        Op::Create => r#"{"event":"CREATED","payload":{"type":"#,
+        Op::Update => r#"{"event":"UPDATED","payload":{"type":"#,
+        Op::Delete => r#"{"event":"DELETED","payload":{"type":"#,
+        _ => return Err(Skip::new("Cozy has no event for this op")),
+    });
+    frame.push_json_str(event.topic()).push_str(r#","id":"#);
+    frame.push_json_str(event.id().unwrap_or_default());
+
+    let doc = event.data().filter(is_present);
+    let members = match doc {
+        Some(doc) if doc.is_object() && may_have_reserved_names(doc) => members_of(doc)?,
+        _ => Members::new(),
+    };
+    let meta = event.meta().map(members_of).transpose()?;
+    let rev = meta.as_ref().and_then(|meta| string(meta, "rev"));
+    if let Some(rev) = rev.or_else(|| string(&members, "_rev")) {
+        frame.push_str(r#","rev":"#).push_str(rev);
+    }
+
+    frame.push_str(r#","doc":"#);
+    let doc = doc.map_or("{}", Json::as_str);
+    match (event.id(), doc.strip_prefix('{')) {
+        (Some(id), Some(body)) => push_with_id(frame, id, body, &members),
+        _ => _ = frame.push_str(doc),
+    }
+    if let (Op::Update | Op::Delete, Some(old)) = (event.op(), event.old().filter(is_present)) {
+        frame.push_str(r#","old":"#).push_str(old.as_str());
+    }
+    frame.push_str("}}");
+    Ok(())
+}
+
+/// Writes the object whose text after the brace is `body`, with `id` as its `_id`: Cozy's own
+/// client shows a handler nothing but the document.
+fn push_with_id(frame: &mut Encoder<'_>, id: &str, body: &str, members: &Members<'_>) {
+    let own_id = member(members, "_id");
+    let unquoted = own_id.and_then(|json| json.strip_prefix('"')?.strip_suffix('"'));
+    if unquoted == Some(id) && !id.contains('\\') {
+        frame.push_str("{").push_str(body);
+        return;
+    }
+    frame.push_str(r#"{"_id":"#).push_json_str(id);
+    if own_id.is_some() {
+        for (name, value) in members.iter().filter(|(name, _)| name != "_id") {
+            frame.push_str(",").push_json_str(name);
+            frame.push_str(":").push_str(value);
+        }
+        frame.push_str("}");
+    } else if body.trim_start() == "}" {
+        frame.push_str("}");
+    } else {
+        frame.push_str(",").push_str(body);
+    }
+}
+
+/// Whether a name may start with an underscore, however it is spelt.
+fn may_have_reserved_names(doc: &Json) -> bool {
+    doc.as_str().contains("\"_") || doc.as_str().contains("\"\\u005")
+}
+
+fn is_present(json: &&Json) -> bool {
+    json.as_str() != "null"
+}
+
+fn members_of(object: &Json) -> Result<Members<'_>, Skip> {
+    let members = object.members();
+    members.map_err(|_| Skip::new("a field's name is not valid Unicode"))
+}
+
+/// Of repeated names the last counts, as it does for the client.
+fn member<'a>(members: &Members<'a>, wanted: &str) -> Option<&'a str> {
+    let found = members.iter().rfind(|(name, _)| name == wanted);
+    found.map(|&(_, value)| value)
+}
+
+fn string<'a>(members: &Members<'a>, wanted: &str) -> Option<&'a str> {
+    member(members, wanted).filter(|json| json.starts_with('"'))
+}
