@@ -47,6 +47,15 @@ pub trait Dialect: Send + Sync + 'static {
         let _ = (event, add);
     }
 
+    /// Replaces an event whose form depends on who gets it by one for each form, each with its
+    /// [audience](Event::with_audience). They take its place in the order; `None` keeps it as it is.
+    ///
+    /// Called on every node where this dialect has subscribers. It must not block.
+    fn tailor(&self, event: &Event) -> Option<Vec<Event>> {
+        let _ = event;
+        None
+    }
+
     /// Lets a dialect that keeps state take in events, subscribed to or not, of every tenant.
     ///
     /// Called on the node where they are published, before they are delivered; the publisher

@@ -7,6 +7,7 @@
 mod registry;
 mod render;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashMapExt};
@@ -46,6 +47,7 @@ pub(crate) fn fan_out(mount: &Mount, batch: &[Event], congested: &mut Vec<Peer>)
     if registry.is_empty() {
         return false;
     }
+    let batch = &*tailor(mount, batch);
     let groups = group(mount, &registry, batch);
     if groups.is_empty() {
         return false;
@@ -64,6 +66,21 @@ pub(crate) fn fan_out(mount: &Mount, batch: &[Event], congested: &mut Vec<Peer>)
     }
     mount.counters().deliveries.add(delivery.frames);
     true
+}
+
+/// The batch as the dialect wants it. It is copied only if some event is replaced.
+fn tailor<'a>(mount: &Mount, batch: &'a [Event]) -> Cow<'a, [Event]> {
+    let mut tailored: Option<Vec<Event>> = None;
+    for (place, event) in batch.iter().enumerate() {
+        let is_ours = event.is_for(mount.name());
+        if let Some(forms) = is_ours.then(|| mount.dialect().tailor(event)).flatten() {
+            let events = tailored.get_or_insert_with(|| batch[..place].to_vec());
+            events.extend(forms);
+        } else if let Some(events) = &mut tailored {
+            events.push(event.clone());
+        }
+    }
+    tailored.map_or(Cow::Borrowed(batch), Cow::Owned)
 }
 
 /// Events, by their place in the batch, and the feeds that all of them match.

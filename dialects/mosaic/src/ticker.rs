@@ -1,0 +1,94 @@
+//! Drawing each user's ticks from the application, once a second.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use isogloss_core::{BoxError, Principal, async_trait};
+use tokio::time::{Instant, MissedTickBehavior};
+
+use crate::dialect::{NAME, Shared};
+use crate::wire::{Detail, Focus, Frame, Stats, Torrent};
+
+/// What an application knows of its torrents. Given to
+/// [`MosaicBuilder::source`](crate::MosaicBuilder::source), it is asked each second for every user
+/// with a socket on this node, and when a socket opens.
+///
+/// An error, or no answer within 5 seconds, is logged and costs that user that tick.
+#[async_trait]
+pub trait TickSource: Send + Sync + 'static {
+    /// The torrents that `user` may see, in any order. `stats:tick` is summed from them.
+    async fn torrents(&self, user: &Principal) -> Result<Vec<Torrent>, BoxError>;
+
+    /// The torrent in focus, unless there is none such or `user` may not see it. Lists that the
+    /// focus does not ask for may be left out, and are not sent.
+    async fn detail(&self, user: &Principal, focus: &Focus) -> Result<Option<Detail>, BoxError> {
+        let _ = (user, focus);
+        Ok(None)
+    }
+}
+
+const PERIOD: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(5);
+const USERS_AT_ONCE: usize = 64;
+
+/// Ticks until the dialect is dropped.
+pub(crate) async fn run(dialect: Weak<Shared>) {
+    let mut seconds = tokio::time::interval_at(Instant::now() + PERIOD, PERIOD);
+    seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        seconds.tick().await;
+        let Some(shared) = dialect.upgrade() else {
+            return;
+        };
+        let peers = shared
+            .hub
+            .peers()
+            .into_iter()
+            .filter(|peer| peer.dialect() == NAME);
+        let users: HashMap<String, Principal> = peers
+            .filter_map(|peer| peer.principal())
+            .map(|user| (user.user().to_owned(), user))
+            .collect();
+        stream::iter(users.into_values())
+            .for_each_concurrent(USERS_AT_ONCE, |user| tick(Arc::clone(&shared), user))
+            .await;
+    }
+}
+
+/// The user's list and counters, as they are now; nothing without a source.
+pub(crate) async fn overview(shared: &Shared, user: &Principal) -> Vec<Frame> {
+    let Some(source) = &shared.source else {
+        return Vec::new();
+    };
+    let Some(mut torrents) = patiently(source.torrents(user)).await else {
+        return Vec::new();
+    };
+    torrents.sort_by(|a, b| b.added_at.cmp(&a.added_at).then_with(|| a.id.cmp(&b.id)));
+    let stats = Stats::of(&torrents);
+    vec![Frame::Torrents(torrents), Frame::Stats(stats)]
+}
+
+async fn tick(shared: Arc<Shared>, user: Principal) {
+    let mut frames = overview(&shared, &user).await;
+    if let (Some(source), Some(focus)) = (&shared.source, shared.foci.of(user.user()))
+        && let Some(Some(detail)) = patiently(source.detail(&user, &focus)).await
+    {
+        frames.push(Frame::Inspector(Box::new(detail)));
+    }
+    let addressed = |frame: &Frame| {
+        let event = frame.to_event().with_tenant(user.tenant());
+        event.with_audience([user.user()]).with_dialect(NAME)
+    };
+    let events: Vec<_> = frames.iter().map(addressed).collect();
+    shared.hub.deliver(&events).await;
+}
+
+async fn patiently<T>(answer: impl Future<Output = Result<T, BoxError>>) -> Option<T> {
+    let answer = tokio::time::timeout(PATIENCE, answer).await;
+    answer
+        .unwrap_or_else(|elapsed| Err(elapsed.into()))
+        .inspect_err(|error| tracing::warn!(%error, "the source of Mosaic's ticks failed"))
+        .ok()
+}
