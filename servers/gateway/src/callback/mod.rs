@@ -1,0 +1,213 @@
+//! Calls to the backend: signed, limited in time, and bounded in number.
+
+mod auth;
+mod cache;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result, anyhow, bail};
+use hmac::{Hmac, KeyInit, Mac};
+use http::Uri;
+use isogloss_core::http::{Body, Response, StatusCode, header};
+use isogloss_core::{Authenticator, Bytes, Secret};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use sha2::Sha256;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, timeout};
+
+use crate::client::{self, Client, Trust};
+use crate::config::{Count, Interval, Parsed, SecretSource};
+use crate::server::{Live, Setup};
+
+const MAX_ANSWER_BYTES: usize = 1 << 20;
+
+/// An outage is logged this often, not once for each client.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+
+/// The `[callback]` table.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CallbackSettings {
+    url: Parsed<Uri>,
+    secret: Option<SecretSource>,
+    #[serde(default)]
+    previous_secrets: Vec<SecretSource>,
+    ca: Option<PathBuf>,
+    timeout: Option<Interval>,
+    concurrency: Option<Count>,
+    queue_timeout: Option<Interval>,
+    cache: Option<Interval>,
+    grace: Option<Interval>,
+}
+
+/// The client of the backend. Clones share its bound on concurrency.
+#[derive(Clone)]
+pub(crate) struct Callback(Arc<Shared>);
+
+struct Shared {
+    client: Client,
+    /// With no slash at its end.
+    url: String,
+    secrets: Live<Vec<Secret>>,
+    turns: Arc<Semaphore>,
+    timeout: Duration,
+    queue_timeout: Duration,
+    cache: Duration,
+    grace: Duration,
+    quiet_until: Mutex<Instant>,
+}
+
+/// The backend's whole answer, of any status.
+#[derive(Debug)]
+pub(crate) struct Reply {
+    pub(crate) status: StatusCode,
+    pub(crate) body: Vec<u8>,
+}
+
+impl Callback {
+    pub(crate) fn new(settings: &CallbackSettings, setup: &mut Setup<'_>) -> Result<Self> {
+        let (config, Parsed(url)) = (setup.config, &settings.url);
+        let is_plain =
+            url.query().is_none() && url.authority().is_some_and(|it| !it.as_str().contains('@'));
+        let ca = settings.ca.as_ref().map(|path| config.path(path));
+        let trust = match url.scheme_str() {
+            Some("http") if is_plain => Trust::Nothing,
+            Some("https") if is_plain => ca.as_deref().map_or(Trust::System, Trust::Authorities),
+            _ => bail!(config.error(
+                "callback.url",
+                "expected an http:// or https:// URL with no query or password"
+            )),
+        };
+        let secrets = setup.live(|config| {
+            let table = config.settings.callback.as_ref();
+            let table = table.context("removing [callback] takes a restart")?;
+            let mut secrets =
+                config.secrets("callback.previous_secrets", &table.previous_secrets)?;
+            secrets.insert(0, config.secret("callback.secret", &table.secret)?);
+            Ok(secrets)
+        })?;
+        let or_seconds =
+            |set: Option<Interval>, default| set.unwrap_or(Interval::seconds(default)).0;
+        let concurrency = settings.concurrency.map_or(64, |count| count.0);
+        Ok(Self(Arc::new(Shared {
+            client: client::new(trust).map_err(|problem| config.error("callback.ca", problem))?,
+            url: url.to_string().trim_end_matches('/').into(),
+            secrets,
+            turns: Arc::new(Semaphore::new(concurrency.min(Semaphore::MAX_PERMITS))),
+            timeout: or_seconds(settings.timeout, 5),
+            queue_timeout: or_seconds(settings.queue_timeout, 120),
+            cache: or_seconds(settings.cache, 5),
+            grace: or_seconds(settings.grace, 300),
+            quiet_until: Mutex::new(Instant::now()),
+        })))
+    }
+
+    /// Asks the backend about this dialect's credentials.
+    pub(crate) fn authenticator(self, dialect: &'static str) -> Arc<dyn Authenticator> {
+        Arc::new(auth::BackendAuthenticator::new(self, dialect))
+    }
+
+    /// Posts `body` as JSON to `<url>/<path>`. An error means that no answer came, and has been logged.
+    pub(crate) async fn post(&self, path: &str, body: &(impl Serialize + Sync)) -> Result<Reply> {
+        let body = serde_json::to_vec(body)?;
+        let turn = self.turn().await?;
+        self.post_in_turn(turn, path, body).await
+    }
+
+    /// Posts any bytes, and gives the response once its head has come. The body is the caller's to
+    /// stream, and no longer counts towards the concurrency.
+    pub(crate) async fn send(
+        &self,
+        path: &str,
+        content_type: &str,
+        body: Bytes,
+    ) -> Result<Response> {
+        let _turn = self.turn().await?;
+        self.in_time(self.exchange(path, content_type, body)).await
+    }
+
+    /// Logs why the backend is of no use, unless that was done a moment ago.
+    pub(crate) fn complain(&self, problem: anyhow::Error) -> anyhow::Error {
+        let mut quiet_until = self.0.quiet_until.lock();
+        if *quiet_until <= Instant::now() {
+            *quiet_until = Instant::now() + COMPLAINT_INTERVAL;
+            tracing::warn!("a callback failed: {problem:#}");
+        }
+        problem
+    }
+
+    async fn turn(&self) -> Result<OwnedSemaphorePermit> {
+        let turn = timeout(
+            self.0.queue_timeout,
+            Arc::clone(&self.0.turns).acquire_owned(),
+        )
+        .await;
+        let too_long = |_| {
+            self.complain(anyhow!(
+                "it waited longer than callback.queue_timeout for its turn"
+            ))
+        };
+        Ok(turn.map_err(too_long)??)
+    }
+
+    async fn post_in_turn(
+        &self,
+        turn: OwnedSemaphorePermit,
+        path: &str,
+        json: Vec<u8>,
+    ) -> Result<Reply> {
+        let (callback, path) = (self.clone(), path.to_owned());
+        // A task, so that the turn is held while the backend works, though the caller be cancelled.
+        let call = tokio::spawn(async move {
+            let _turn = turn;
+            let whole = async {
+                let mut response = callback
+                    .exchange(&path, "application/json", json.into())
+                    .await?;
+                let body = response.body_mut().read(MAX_ANSWER_BYTES).await?;
+                Ok(Reply {
+                    status: response.status(),
+                    body,
+                })
+            };
+            callback.in_time(whole).await
+        });
+        call.await?
+    }
+
+    async fn in_time<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        let outcome = timeout(self.0.timeout, call).await;
+        let outcome = outcome.unwrap_or_else(|_| bail!("no answer came within callback.timeout"));
+        outcome.map_err(|problem| self.complain(problem))
+    }
+
+    async fn exchange(&self, path: &str, content_type: &str, body: Bytes) -> Result<Response> {
+        let time = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
+        let request = http::Request::post(format!("{}/{path}", self.0.url))
+            .header(header::CONTENT_TYPE, content_type)
+            .header(
+                header::USER_AGENT,
+                concat!("isogloss/", env!("CARGO_PKG_VERSION")),
+            )
+            .header("isogloss-timestamp", time)
+            .header("isogloss-signature", self.signatures(time, path, &body)?)
+            .body(body.into())?;
+        Ok(self.0.client.request(request).await?.map(Body::new))
+    }
+
+    /// `v1=<hex>` for each secret in force: HMAC-SHA256 of `<time>\n<path>\n<body>`.
+    fn signatures(&self, time: u64, path: &str, body: &[u8]) -> Result<String> {
+        let sign = |secret: &Secret| {
+            let mac = Hmac::<Sha256>::new_from_slice(secret.expose().as_bytes())?;
+            let mac = mac
+                .chain_update(format!("{time}\n{path}\n"))
+                .chain_update(body);
+            Ok(format!("v1={}", hex::encode(mac.finalize().into_bytes())))
+        };
+        let signatures: Result<Vec<_>> = self.0.secrets.get().iter().map(sign).collect();
+        Ok(signatures?.join(","))
+    }
+}

@@ -1,0 +1,155 @@
+//! What a dialect's file is given to mount itself with.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use isogloss_core::http::Route;
+use isogloss_core::{AuthError, Authenticator, Credential, Dialect, Hub, Principal, async_trait};
+use isogloss_listener::{Listener, ListenerBuilder};
+use serde::Deserialize;
+
+use super::reload::{Live, Reloads, Swap};
+use crate::callback::Callback;
+use crate::config::Config;
+
+/// The gateway while it is put together.
+pub(crate) struct Setup<'a> {
+    pub(crate) config: &'a Config,
+    pub(crate) hub: &'a Hub,
+    listener: ListenerBuilder,
+    control_routes: Vec<Route>,
+    callback: Option<Callback>,
+    reloads: Reloads,
+}
+
+/// Who checks a dialect's credentials: the value of its `auth` key.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Auth {
+    /// The gateway, by the dialect's own secrets.
+    #[default]
+    Local,
+    /// The backend.
+    Callback,
+    /// The gateway, and then the backend for what the gateway does not know.
+    Both,
+}
+
+impl<'a> Setup<'a> {
+    pub(super) fn new(config: &'a Config, hub: &'a Hub, listener: ListenerBuilder) -> Result<Self> {
+        let reloads = Reloads::default();
+        let mut setup = Self {
+            config,
+            hub,
+            listener,
+            control_routes: Vec::new(),
+            callback: None,
+            reloads,
+        };
+        if let Some(settings) = &config.settings.callback {
+            setup.callback = Some(Callback::new(settings, &mut setup)?);
+        }
+        Ok(setup)
+    }
+
+    /// Serves a dialect on every client address.
+    pub(crate) fn mount(&mut self, dialect: impl Dialect) {
+        let listener = std::mem::replace(&mut self.listener, Listener::builder(self.hub));
+        self.listener = listener.mount(dialect);
+    }
+
+    /// Adds a route under `/_isogloss/` to the control API, behind its key.
+    pub(crate) fn control_route(&mut self, route: Route) {
+        self.control_routes.push(route);
+    }
+
+    /// The client of the backend, which the setting `key` has asked for.
+    pub(crate) fn callback(&self, key: &str) -> Result<Callback> {
+        let missing = || {
+            self.config
+                .error(key, "needs a [callback] table, with the backend's url")
+        };
+        self.callback.clone().ok_or_else(missing)
+    }
+
+    /// A dialect's authenticator, as its `auth` key asks.
+    ///
+    /// `local` makes the gateway's own, one for each secret in force, which are tried in turn. It
+    /// is called again on SIGHUP, so it must read its table from the config that it is given.
+    pub(crate) fn authenticator(
+        &mut self,
+        dialect: &'static str,
+        auth: Auth,
+        local: impl Fn(&Config) -> Result<Vec<Arc<dyn Authenticator>>> + Send + 'static,
+    ) -> Result<Authenticators> {
+        let backend = || self.callback(&format!("{dialect}.auth"));
+        let backend = (auth != Auth::Local).then(backend).transpose()?;
+        let backend = backend.map(|callback| callback.authenticator(dialect));
+        let in_turn = self.live(move |config| {
+            let mut all = if auth == Auth::Callback {
+                Vec::new()
+            } else {
+                local(config)?
+            };
+            all.extend(backend.clone());
+            Ok(all)
+        });
+        in_turn.map(Authenticators)
+    }
+
+    /// A value that `make` makes now, and again from the fresh config on each SIGHUP.
+    pub(crate) fn live<T: Send + Sync + 'static>(
+        &mut self,
+        make: impl Fn(&Config) -> Result<T> + Send + 'static,
+    ) -> Result<Live<T>> {
+        let live = Live::new(make(self.config)?);
+        let shared = live.clone();
+        self.on_reload(move |fresh| Ok(shared.swap_for(make(fresh)?)));
+        Ok(live)
+    }
+
+    /// On SIGHUP, has `prepare` read the fresh config. What it returns runs only if no part failed.
+    pub(crate) fn on_reload(&mut self, prepare: impl Fn(&Config) -> Result<Swap> + Send + 'static) {
+        self.reloads.add(prepare);
+    }
+
+    pub(super) fn finish(self) -> (ListenerBuilder, Vec<Route>, Reloads) {
+        (self.listener, self.control_routes, self.reloads)
+    }
+}
+
+/// Several authenticators, of which the first that knows a credential decides.
+#[derive(Clone)]
+pub(crate) struct Authenticators(Live<Vec<Arc<dyn Authenticator>>>);
+
+#[async_trait]
+impl Authenticator for Authenticators {
+    async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        for authenticator in self.0.get().iter() {
+            match authenticator.authenticate(credential).await {
+                Err(AuthError::Invalid) => {}
+                verdict => return verdict,
+            }
+        }
+        Err(AuthError::Invalid)
+    }
+
+    async fn revalidate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        for authenticator in self.0.get().iter() {
+            match authenticator.revalidate(credential).await {
+                Err(AuthError::Invalid) => {}
+                verdict => return verdict,
+            }
+        }
+        Err(AuthError::Invalid)
+    }
+
+    /// Only the backend can be out of reach, and it comes last.
+    fn grace(&self) -> std::time::Duration {
+        self.0
+            .get()
+            .last()
+            .map(|last| last.grace())
+            .unwrap_or_default()
+    }
+}

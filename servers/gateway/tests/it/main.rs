@@ -1,0 +1,4 @@
+//! The gateway, tested through its binary and real sockets.
+
+mod control;
+mod support;

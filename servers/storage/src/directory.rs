@@ -1,0 +1,104 @@
+//! The files of a data directory: its format, its lock and its database.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use redb::Database;
+use tempfile::NamedTempFile;
+
+use crate::OpenError;
+
+const FORMAT: u32 = 1;
+
+/// Owners hold their tables in memory, so pages are read only to be written.
+const CACHE_BYTES: usize = 8 << 20;
+
+/// A directory that no other process has.
+pub(crate) struct Directory {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Directory {
+    pub(crate) fn claim(path: &Path) -> Result<Self, OpenError> {
+        // The version has a file of its own, because opening the database already writes to it.
+        let format = path.join("format");
+        let found = read_version(&format).map_err(at(&format))?;
+        if let Some(found) = found.filter(|&found| found > FORMAT) {
+            return Err(OpenError::NewerFormat {
+                path: path.into(),
+                found,
+                supported: FORMAT,
+            });
+        }
+        let mut builder = DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+        builder.recursive(true).create(path).map_err(at(path))?;
+
+        let lock = open_private(&path.join("lock")).map_err(at(path))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => OpenError::InUse(path.into()),
+            TryLockError::Error(error) => at(path)(error),
+        })?;
+        if found.is_none() {
+            write_version(path, &format).map_err(at(&format))?;
+        }
+        Ok(Self {
+            path: path.into(),
+            _lock: lock,
+        })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn open_database(&self) -> Result<Database, OpenError> {
+        let path = self.path.join("state.redb");
+        let open = || {
+            open_private(&path)?;
+            let database = Database::builder()
+                .set_cache_size(CACHE_BYTES)
+                .create(&path);
+            let database = database.map_err(io::Error::other)?;
+            // A commit is lost with its file, unless the file's name is on disk too.
+            #[cfg(unix)]
+            File::open(&self.path)?.sync_all()?;
+            Ok(database)
+        };
+        open().map_err(at(&path))
+    }
+}
+
+pub(crate) fn at(path: &Path) -> impl FnOnce(io::Error) -> OpenError {
+    |cause| OpenError::Io {
+        path: path.into(),
+        cause,
+    }
+}
+
+fn read_version(path: &Path) -> io::Result<Option<u32>> {
+    let not_a_number = |_| io::Error::other("it does not hold a version number");
+    match fs::read_to_string(path) {
+        Ok(text) => text.trim().parse().map(Some).map_err(not_a_number),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+fn write_version(directory: &Path, path: &Path) -> io::Result<()> {
+    let mut file = NamedTempFile::new_in(directory)?;
+    writeln!(file, "{FORMAT}")?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    Ok(())
+}
+
+fn open_private(path: &Path) -> io::Result<File> {
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true).create(true).truncate(false).open(path)
+}
