@@ -1,0 +1,130 @@
+//! The keys of a target's description. None of these types is `Debug`, since they hold secrets.
+
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Settings {
+    pub(crate) enforce_choices: bool,
+    pub(crate) events: Option<HookSettings>,
+    pub(crate) revoke: Option<HookSettings>,
+    pub(crate) tls: Tls,
+    pub(crate) cozy: Cozy,
+    pub(crate) freesdn: FreeSdn,
+    pub(crate) mosaic: Mosaic,
+    pub(crate) synapse: Synapse,
+}
+
+impl Settings {
+    pub(crate) fn secrets(&self) -> Vec<String> {
+        let Self {
+            cozy,
+            freesdn,
+            synapse,
+            ..
+        } = self;
+        let users = self
+            .mosaic
+            .users
+            .iter()
+            .flat_map(|user| [&user.api_key, &user.password]);
+        let hooks = self
+            .events
+            .iter()
+            .chain(&self.revoke)
+            .map(|hook| &hook.bearer);
+        [
+            &cozy.secret,
+            &cozy.token,
+            &freesdn.secret,
+            &freesdn.token,
+            &synapse.password,
+        ]
+        .into_iter()
+        .chain(users)
+        .chain(hooks)
+        .flatten()
+        .cloned()
+        .collect()
+    }
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct HookSettings {
+    pub(crate) url: Option<String>,
+    pub(crate) bearer: Option<String>,
+    pub(crate) command: Option<Vec<String>>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Tls {
+    pub(crate) certificate: Option<PathBuf>,
+    pub(crate) client_certificates: bool,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Cozy {
+    pub(crate) secret: Option<String>,
+    pub(crate) token: Option<String>,
+    pub(crate) host: Option<String>,
+    pub(crate) tenant: Option<String>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct FreeSdn {
+    pub(crate) secret: Option<String>,
+    pub(crate) token: Option<String>,
+    pub(crate) organization: Option<String>,
+    pub(crate) sites: Option<[String; 2]>,
+    /// The claim that lists a user's site grants, where a token can carry them.
+    pub(crate) grants_claim: Option<String>,
+    pub(crate) allowed_origin: Option<String>,
+    pub(crate) max_connections: Option<usize>,
+    pub(crate) max_connections_per_user: Option<usize>,
+    pub(crate) max_subscriptions: Option<usize>,
+    pub(crate) messages_per_second: Option<usize>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Mosaic {
+    pub(crate) users: Vec<MosaicUser>,
+    pub(crate) tenant: Option<String>,
+    pub(crate) own_ticks: bool,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct MosaicUser {
+    pub(crate) id: i64,
+    pub(crate) name: String,
+    pub(crate) api_key: Option<String>,
+    pub(crate) password: Option<String>,
+    /// The suite may replace this user's key, change the password and back, and revoke them.
+    #[serde(default)]
+    pub(crate) disposable: bool,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Synapse {
+    pub(crate) password: Option<String>,
+    pub(crate) tenant: Option<String>,
+    /// Whether the server runs torrents or refuses to. Unknown if absent.
+    pub(crate) commands: Option<bool>,
+}
+
+impl MosaicUser {
+    /// A disposable user's key may have been replaced by an earlier run.
+    pub(crate) fn lasting_key(&self) -> Option<&str> {
+        self.api_key
+            .as_deref()
+            .filter(|_| !(self.disposable && self.password.is_some()))
+    }
+}
