@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
 use isogloss_core::{BoxError, Principal, async_trait};
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use crate::dialect::{NAME, Shared};
@@ -31,29 +31,27 @@ pub trait TickSource: Send + Sync + 'static {
 
 const PERIOD: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(5);
-const USERS_AT_ONCE: usize = 64;
 
-/// Ticks until the dialect is dropped.
+/// Ticks until the dialect is dropped. A user whose last tick is still under way skips this one.
 pub(crate) async fn run(dialect: Weak<Shared>) {
     let mut seconds = tokio::time::interval_at(Instant::now() + PERIOD, PERIOD);
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut under_way = HashMap::<String, JoinHandle<()>>::new();
     loop {
         seconds.tick().await;
         let Some(shared) = dialect.upgrade() else {
             return;
         };
+        under_way.retain(|_, tick| !tick.is_finished());
         let peers = shared
             .hub
             .peers()
             .into_iter()
             .filter(|peer| peer.dialect() == NAME);
-        let users: HashMap<String, Principal> = peers
-            .filter_map(|peer| peer.principal())
-            .map(|user| (user.user().to_owned(), user))
-            .collect();
-        stream::iter(users.into_values())
-            .for_each_concurrent(USERS_AT_ONCE, |user| tick(Arc::clone(&shared), user))
-            .await;
+        for user in peers.filter_map(|peer| peer.principal()) {
+            let entry = under_way.entry(user.user().to_owned());
+            entry.or_insert_with(|| tokio::spawn(tick(Arc::clone(&shared), user)));
+        }
     }
 }
 
