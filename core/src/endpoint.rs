@@ -58,6 +58,7 @@ pub struct Limits {
     pub(crate) revalidate_every: Duration,
     pub(crate) idle_timeout: Option<Duration>,
     pub(crate) message_bytes: usize,
+    pub(crate) unauthenticated_message_bytes: Option<usize>,
     pub(crate) message_rate: Option<(usize, Duration)>,
     pub(crate) connections: usize,
     pub(crate) connections_per_user: usize,
@@ -72,6 +73,7 @@ impl Default for Limits {
             revalidate_every: Duration::from_secs(300),
             idle_timeout: None,
             message_bytes: 64 * 1024,
+            unauthenticated_message_bytes: None,
             message_rate: None,
             connections: usize::MAX,
             connections_per_user: usize::MAX,
@@ -105,6 +107,13 @@ impl Limits {
     /// The largest message that a client may send, all fragments together. Default: 64 KiB.
     pub fn message_bytes(mut self, bytes: usize) -> Self {
         self.message_bytes = bytes;
+        self
+    }
+
+    /// A smaller limit on messages until the client is admitted, for a dialect whose messages may
+    /// be large. Default: none.
+    pub fn unauthenticated_message_bytes(mut self, bytes: usize) -> Self {
+        self.unauthenticated_message_bytes = Some(bytes);
         self
     }
 

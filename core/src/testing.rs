@@ -94,7 +94,7 @@ impl TestClient {
     pub async fn send(&mut self, message: impl Into<Message>) {
         let (done, handled) = oneshot::channel();
         let message = message.into();
-        if message.as_bytes().len() > self.peer.mount().limits().message_bytes {
+        if message.as_bytes().len() > self.peer.max_message_bytes() {
             self.peer.close(CloseReason::TooLarge);
         } else if self.commands.send((message, done)).await.is_ok() {
             handled.await.unwrap_or_default();

@@ -148,6 +148,14 @@ impl Peer {
         &self.0.mount
     }
 
+    pub(crate) fn max_message_bytes(&self) -> usize {
+        let limits = self.mount().limits();
+        match limits.unauthenticated_message_bytes {
+            Some(bytes) if self.principal().is_none() => bytes.min(limits.message_bytes),
+            _ => limits.message_bytes,
+        }
+    }
+
     pub(crate) fn outbox(&self) -> Outbox<'_> {
         Outbox(self)
     }

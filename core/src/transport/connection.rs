@@ -65,7 +65,7 @@ impl Connection {
 
     /// The largest message that the client may send.
     pub fn max_message_bytes(&self) -> usize {
-        self.peer().mount().limits().message_bytes
+        self.peer().max_message_bytes()
     }
 
     /// Ready once the connection is to be closed. The task is also woken when the deadline moves.

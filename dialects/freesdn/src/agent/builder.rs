@@ -1,0 +1,93 @@
+//! The channel's settings.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use isogloss_core::storage::StorageError;
+use isogloss_core::{Authenticator, Hub, Limits};
+
+use super::dialect::Shared;
+use super::exchange::Exchange;
+use super::handler::IgnoreReports;
+use super::{Agents, Handler};
+use crate::origins::Origins;
+
+/// Configures [`Agents`].
+#[must_use]
+pub struct AgentsBuilder {
+    authenticator: Arc<dyn Authenticator>,
+    handler: Box<dyn Handler>,
+    origins: Origins,
+    limits: Limits,
+    heartbeat_timeout: Duration,
+    reports_per_second: u32,
+}
+
+impl AgentsBuilder {
+    pub(super) fn new(authenticator: Arc<dyn Authenticator>) -> Self {
+        Self {
+            authenticator,
+            handler: Box::new(IgnoreReports),
+            origins: Origins::default(),
+            limits: Limits::default()
+                .message_bytes(16 << 20)
+                .unauthenticated_message_bytes(16 << 10),
+            heartbeat_timeout: Duration::from_secs(90),
+            reports_per_second: 10,
+        }
+    }
+
+    /// Takes the agents' reports. By default they only answer commands.
+    pub fn handler(mut self, handler: impl Handler) -> Self {
+        self.handler = Box::new(handler);
+        self
+    }
+
+    /// As [`FreeSdnBuilder::origins`](crate::FreeSdnBuilder::origins).
+    pub fn origins(mut self, origins: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.origins = Origins::new(origins);
+        self
+    }
+
+    /// Adjusts the limits that all dialects have. The largest message starts as 16 MiB.
+    pub fn limits(mut self, adjust: impl FnOnce(Limits) -> Limits) -> Self {
+        self.limits = adjust(self.limits);
+        self
+    }
+
+    /// Closes the connection of an agent that sends no heartbeat for this long. Give every node
+    /// the same. Default: 90 s.
+    pub fn heartbeat_timeout(mut self, timeout: Duration) -> Self {
+        self.heartbeat_timeout = timeout;
+        self
+    }
+
+    /// Closes the connection of an agent that reports faster than this, not counting its answers
+    /// to commands. Default: 10.
+    pub fn reports_per_second(mut self, count: u32) -> Self {
+        self.reports_per_second = count.max(1);
+        self
+    }
+
+    /// Makes the dialect, to be mounted on `hub`, and learns which agents other nodes hold.
+    pub async fn build(self, hub: &Hub) -> Result<Agents, StorageError> {
+        Ok(Agents(Arc::new(Shared {
+            exchange: Arc::new(Exchange::open(hub.storage(), self.heartbeat_timeout).await?),
+            authenticator: self.authenticator,
+            handler: self.handler,
+            origins: self.origins,
+            limits: self.limits,
+            heartbeat_timeout: self.heartbeat_timeout,
+            reports_per_second: self.reports_per_second,
+        })))
+    }
+}
+
+impl fmt::Debug for AgentsBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AgentsBuilder")
+            .field("limits", &self.limits)
+            .finish_non_exhaustive()
+    }
+}

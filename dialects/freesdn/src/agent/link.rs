@@ -1,0 +1,141 @@
+//! An authenticated agent's connection: its presence, its timers, and its reports' way to the
+//! application. These run in a task of their own, which outlives the socket to finish its work.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use isogloss_core::{CloseReason, Json, Peer};
+use serde_json::json;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, interval_at, sleep};
+
+use super::dialect::Shared;
+use super::{Agent, Command, Report};
+use crate::stamp::Uuid;
+
+const HEALTH_INTERVAL: Duration = Duration::from_secs(30);
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(10);
+const QUEUED_REPORTS: usize = 32;
+const MAX_SHARED_HEARTBEAT_BYTES: usize = 64 * 1024;
+
+/// The session's end. Dropping it ends the agent's presence.
+pub(super) struct Link {
+    task: Arc<Task>,
+    reports: mpsc::Sender<Report>,
+    heartbeats: watch::Sender<Option<Json>>,
+}
+
+struct Task {
+    shared: Arc<Shared>,
+    peer: Peer,
+    agent: Agent,
+    connection: String,
+}
+
+impl Link {
+    pub(super) fn start(shared: &Arc<Shared>, peer: &Peer, agent: Agent) -> Self {
+        let task = Arc::new(Task {
+            shared: Arc::clone(shared),
+            peer: peer.clone(),
+            agent,
+            connection: Uuid::new().to_string(),
+        });
+        let (reports, report_queue) = mpsc::channel(QUEUED_REPORTS);
+        let (heartbeats, latest_heartbeat) = watch::channel(None);
+        tokio::spawn(Arc::clone(&task).run(report_queue, latest_heartbeat));
+        Self {
+            task,
+            reports,
+            heartbeats,
+        }
+    }
+
+    pub(super) fn agent(&self) -> &Agent {
+        &self.task.agent
+    }
+
+    /// Acts on a report, and tells whether it answered an open command.
+    pub(super) async fn take(&self, report: Report) -> bool {
+        if report.is_heartbeat() {
+            let payload = report.payload.as_ref();
+            let small = payload.filter(|json| json.as_str().len() <= MAX_SHARED_HEARTBEAT_BYTES);
+            self.heartbeats.send_replace(small.cloned());
+        }
+        let exchange = &self.task.shared.exchange;
+        let is_answer = exchange.answer(&self.task.connection, &report).await;
+        if self.reports.send(report).await.is_err() {
+            self.task.peer.close(CloseReason::Internal);
+        }
+        is_answer
+    }
+}
+
+impl Task {
+    async fn run(
+        self: Arc<Self>,
+        reports: mpsc::Receiver<Report>,
+        heartbeats: watch::Receiver<Option<Json>>,
+    ) {
+        let exchange = &self.shared.exchange;
+        let since = exchange.board.next_since(&self.agent.id);
+        let announced = exchange.announce(&self.connection, since, self.agent.clone());
+        if let Err(error) = announced.await {
+            tracing::warn!(agent = self.agent.id, %error, "an agent cannot be announced");
+            return self.peer.close(CloseReason::TryAgain);
+        }
+        let id = &self.agent.id;
+        let message = format!("Connected as {id}");
+        let greeting = json!({"type": "auth_success", "message": message, "agent_id": id});
+        self.peer.send_json(&greeting);
+        exchange.board.hold(id, &self.connection, &self.peer);
+        // Apart, so that a handler that panics cannot leave the agent present.
+        tokio::spawn(Arc::clone(&self).forward(reports));
+        self.keep_watch(since, heartbeats).await;
+        exchange.withdraw(id, &self.connection).await;
+    }
+
+    async fn forward(self: Arc<Self>, mut reports: mpsc::Receiver<Report>) {
+        let handler = &self.shared.handler;
+        let schedules = handler.connected(&self.agent).await;
+        let payload = schedules.map(|list| Json::encode(&BTreeMap::from([("schedules", list)])));
+        if let Some(Ok(payload)) = payload {
+            self.tell(Command::new("update_schedule").with_payload(payload));
+        }
+        while let Some(report) = reports.recv().await {
+            handler.report(&self.agent, report).await;
+        }
+        handler.disconnected(&self.agent).await;
+    }
+
+    /// Returns when the connection has ended.
+    async fn keep_watch(&self, since: u64, mut heartbeats: watch::Receiver<Option<Json>>) {
+        let mut health = interval_at(Instant::now() + HEALTH_INTERVAL, HEALTH_INTERVAL);
+        let mut silence = std::pin::pin!(sleep(self.shared.heartbeat_timeout));
+        loop {
+            tokio::select! {
+                biased;
+                changed = heartbeats.changed() => {
+                    let Ok(()) = changed else { return };
+                    silence.set(sleep(self.shared.heartbeat_timeout));
+                    let heartbeat = heartbeats.borrow_and_update().clone();
+                    let agent = Agent { heartbeat, ..self.agent.clone() };
+                    let announced = self.shared.exchange.announce(&self.connection, since, agent);
+                    if announced.await.is_err() {
+                        return self.peer.close(CloseReason::TryAgain);
+                    }
+                }
+                () = &mut silence => return self.peer.close(CloseReason::Unresponsive),
+                _ = health.tick() => {
+                    let command = Command::new("get_health").with_priority(1);
+                    self.tell(command.with_timeout(HEALTH_TIMEOUT));
+                }
+            }
+        }
+    }
+
+    /// Sends a command that no one waits for. Its answer is a report like any other.
+    fn tell(&self, command: Command) {
+        self.peer.send(command.encode(&Uuid::new().to_string()));
+    }
+}

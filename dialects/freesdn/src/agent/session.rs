@@ -1,0 +1,152 @@
+//! What one agent sends.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use isogloss_core::{
+    AuthError, CloseFrame, CloseReason, Credential, CredentialKind, Message, Peer, Principal,
+    Session, Throttle, async_trait,
+};
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::dialect::Shared;
+use super::link::Link;
+use super::wire::Hello;
+use super::{Agent, ROLE, Report};
+
+const BAD_HELLO: u16 = 4001;
+const REFUSED: u16 = 4003;
+
+pub(super) struct AgentSession {
+    shared: Arc<Shared>,
+    /// `None` if the path holds no valid id.
+    agent_id: Option<String>,
+    /// `None` until the agent is authenticated.
+    link: Option<Link>,
+    refusal_code: u16,
+    throttle: Throttle<()>,
+    /// How long the agent was not read from. What piled up meanwhile is not its fault.
+    held_up: Duration,
+}
+
+enum Rejection {
+    /// An `auth_error`, after which the agent never tries again.
+    ForGood(u16, &'static str),
+    ForNow(CloseReason),
+}
+
+impl AgentSession {
+    pub(super) fn new(shared: Arc<Shared>, agent_id: Option<String>) -> Self {
+        let rate = shared.reports_per_second;
+        Self {
+            shared,
+            agent_id,
+            link: None,
+            refusal_code: REFUSED,
+            throttle: Throttle::new(rate, Duration::from_secs(1) / rate),
+            held_up: Duration::ZERO,
+        }
+    }
+
+    async fn first_message(&mut self, peer: &Peer, message: &Message) {
+        let hello = serde_json::from_slice(message.as_bytes()).unwrap_or_default();
+        match self.authenticate(peer, hello).await {
+            Ok(agent) => self.link = Some(Link::start(&self.shared, peer, agent)),
+            Err(Rejection::ForGood(code, message)) => {
+                peer.send_json(&json!({"type": "auth_error", "message": message}));
+                self.refusal_code = code;
+                peer.close(CloseReason::Unauthorized);
+            }
+            Err(Rejection::ForNow(reason)) => peer.close(reason),
+        }
+    }
+
+    async fn authenticate(&self, peer: &Peer, hello: Hello) -> Result<Agent, Rejection> {
+        let counted = |code, message| {
+            peer.count_auth_failure();
+            Rejection::ForGood(code, message)
+        };
+        if hello.agent_key.is_empty() || hello.site_id.is_empty() {
+            return Err(counted(BAD_HELLO, "Missing agent_key or site_id"));
+        }
+        let id = self.agent_id.as_deref();
+        let id = id.ok_or_else(|| counted(BAD_HELLO, "Invalid agent ID"))?;
+        let key = Credential::new(CredentialKind::Token, hello.agent_key).with_name(id);
+        let admitted = peer.authenticate(&self.shared.authenticator, key).await;
+        let admitted = admitted.map_err(|error| match error {
+            AuthError::Invalid | AuthError::Expired => {
+                Rejection::ForGood(REFUSED, "Invalid credentials")
+            }
+            AuthError::Revoked => Rejection::ForGood(REFUSED, "Agent is disabled"),
+            _ => Rejection::ForNow(error.into()),
+        })?;
+        let agent = Agent {
+            id: id.to_owned(),
+            tenant: admitted.principal().tenant().to_owned(),
+            site_id: hello.site_id,
+            heartbeat: None,
+        };
+        vouches(admitted.principal(), &agent).map_err(|message| counted(REFUSED, message))?;
+        Ok(agent)
+    }
+
+    fn is_within_rate(&mut self) -> bool {
+        let interval = Duration::from_secs(1) / self.shared.reports_per_second;
+        self.throttle.take(()).is_ok() || {
+            let rest = self.held_up.checked_sub(interval);
+            self.held_up = rest.unwrap_or_default();
+            rest.is_some()
+        }
+    }
+}
+
+#[async_trait]
+impl Session for AgentSession {
+    async fn message(&mut self, peer: &Peer, message: Message) {
+        let Some(link) = &self.link else {
+            return self.first_message(peer, &message).await;
+        };
+        let started = Instant::now();
+        let report = message.as_text().and_then(|text| Report::decode(text).ok());
+        let is_answer = match report {
+            Some(report) => link.take(report).await,
+            None => false,
+        };
+        self.held_up += started.elapsed();
+        if !is_answer && !self.is_within_rate() {
+            peer.close(CloseReason::RateLimited);
+        }
+    }
+
+    fn revalidated(&mut self, peer: &Peer) {
+        if let (Some(link), Some(principal)) = (&self.link, peer.principal())
+            && vouches(&principal, link.agent()).is_err()
+        {
+            peer.close(CloseReason::Revoked);
+        }
+    }
+
+    fn farewell(&mut self, _: &Peer, reason: CloseReason) -> CloseFrame {
+        let code = match reason {
+            CloseReason::AuthTimeout => BAD_HELLO,
+            CloseReason::Unauthorized => self.refusal_code,
+            CloseReason::Revoked | CloseReason::Expired => REFUSED,
+            _ => reason.code(),
+        };
+        CloseFrame::new(code, "")
+    }
+}
+
+fn vouches(principal: &Principal, agent: &Agent) -> Result<(), &'static str> {
+    let mut sites = principal.sites().peekable();
+    if principal.user() != agent.id {
+        Err("Invalid credentials")
+    } else if principal.role() != Some(ROLE) {
+        Err("Agent is not approved")
+    } else if sites.peek().is_some() && !sites.any(|site| site == agent.site_id) {
+        Err("Site mismatch")
+    } else {
+        Ok(())
+    }
+}
