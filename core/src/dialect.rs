@@ -69,6 +69,11 @@ pub trait Dialect: Send + Sync + 'static {
     fn preview(&self, event: &Event) -> Result<Message, Skip> {
         encoder::preview(|frame| self.encode(event, frame))
     }
+
+    /// For the statistics: how many subscriptions the dialect keeps by itself, outside of feeds.
+    fn own_subscriptions(&self) -> usize {
+        0
+    }
 }
 
 /// One connection's side of a protocol. It is dropped when the connection ends, and its

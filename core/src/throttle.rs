@@ -48,6 +48,15 @@ impl<K: Hash + Eq> Throttle<K> {
         Ok(())
     }
 
+    /// Answers as [`take`](Self::take) would, and spends nothing.
+    pub fn check(&self, key: &K) -> Result<(), Duration> {
+        let refilled_at = self.refilled_at.lock().get(key).copied();
+        match refilled_at.map(|at| at.saturating_duration_since(Instant::now())) {
+            Some(owed) if owed > self.credit => Err(owed - self.credit),
+            _ => Ok(()),
+        }
+    }
+
     /// Returns an attempt that should not count, such as a right password.
     pub fn give_back(&self, key: &K) {
         let mut keys = self.refilled_at.lock();
@@ -69,7 +78,9 @@ mod tests {
         let throttle = Throttle::new(2, interval);
         assert_eq!([throttle.take(1), throttle.take(1)], [Ok(()), Ok(())]);
         assert_eq!(throttle.take(1), Err(interval));
+        assert_eq!(throttle.check(&1), Err(interval));
         assert_eq!(throttle.take(2), Ok(()));
+        assert_eq!([throttle.check(&2), throttle.take(2)], [Ok(()), Ok(())]);
         tokio::time::advance(interval).await;
         assert_eq!(throttle.take(1), Ok(()));
         throttle.give_back(&1);

@@ -63,6 +63,11 @@ impl Peer {
         }
     }
 
+    /// For the statistics: counts changes that the dialect has sent by itself, outside of feeds.
+    pub fn count_deliveries(&self, count: usize) {
+        self.mount().counters().deliveries.add(count);
+    }
+
     /// Waits until the client has taken nearly all that was queued, and tells whether the
     /// connection is still open. This paces a long result to its reader, in bounded memory.
     ///

@@ -36,7 +36,7 @@ pub struct DialectStats {
     pub name: String,
     /// Open connections, unauthenticated ones included.
     pub connections: usize,
-    /// Keys held by their feeds.
+    /// Keys held by their feeds, and subscriptions that the dialect keeps by itself.
     pub subscriptions: usize,
     /// Bytes that wait in their outboxes.
     pub queued_bytes: usize,
@@ -108,10 +108,11 @@ impl DialectStats {
         let queues = peers.into_iter().map(|peer| (peer.queued_bytes(), peer));
         behind.extend(queues.filter(|(queued, _)| *queued > 0));
         let counters = mount.counters();
+        let in_feeds = mount.registry().read().subscriptions();
         Self {
             name: mount.name().to_owned(),
             connections,
-            subscriptions: mount.registry().read().subscriptions(),
+            subscriptions: in_feeds + mount.dialect().own_subscriptions(),
             queued_bytes: behind[start..].iter().map(|(queued, _)| queued).sum(),
             deliveries: counters.deliveries.get(),
             bytes: counters.bytes.get(),
