@@ -1,0 +1,121 @@
+//! `POST` with the token of a transfer offer.
+
+use std::io;
+use std::sync::Arc;
+
+use http_body::Body as _;
+use isogloss_core::http::{
+    self, Body, HeaderValue, Request, RequestExt, Response, StatusCode, header,
+};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+
+use super::failure;
+use crate::dialect::Shared;
+use crate::offers::{Offer, Purpose};
+use crate::{AddOptions, Archive, CommandError, commands};
+
+pub(super) async fn answer(shared: Arc<Shared>, request: Request) -> Response {
+    let Some(token) = request.bearer() else {
+        let mut response = http::text(StatusCode::UNAUTHORIZED, "an upload needs an offer's token");
+        let bearer = HeaderValue::from_static("Bearer");
+        response
+            .headers_mut()
+            .insert(header::WWW_AUTHENTICATE, bearer);
+        return response;
+    };
+    let Some(offer) = shared.offers.take(token) else {
+        return http::text(
+            StatusCode::FORBIDDEN,
+            "the token is unknown, used or expired",
+        );
+    };
+    // A task of its own, so that the socket gets its verdict even if this request is abandoned.
+    let transfer = tokio::spawn(async move {
+        let _turn = shared.offers.turn().await;
+        let body = request.into_body();
+        let outcome = match &offer.purpose {
+            Purpose::Torrent(options) => take_torrent(&shared, &offer, options, body).await,
+            Purpose::Files { path } => take_files(&shared, &offer, path, body).await,
+        };
+        outcome.inspect_err(|error| {
+            offer
+                .peer
+                .send_json(&error.clone().into_message(Some(offer.serial)));
+        })
+    });
+    match transfer.await {
+        Ok(Ok(())) => http::empty(StatusCode::OK),
+        Ok(Err(error)) => failure(&error),
+        Err(_) => http::empty(StatusCode::INTERNAL_SERVER_ERROR),
+    }
+}
+
+/// Succeeds once the file has arrived. Only then does sycli read the verdict from its socket.
+async fn take_torrent(
+    shared: &Shared,
+    offer: &Offer,
+    options: &AddOptions,
+    body: Body,
+) -> Result<(), CommandError> {
+    let mut metainfo = Vec::new();
+    receive(body, offer.size, &mut metainfo).await?;
+    let call = shared.call(offer.peer.principal());
+    let add = async {
+        let id = shared
+            .backend()
+            .add_torrent(&call, metainfo.into(), options.clone());
+        commands::added(shared, offer.serial, id.await?).await
+    };
+    let verdict = add
+        .await
+        .unwrap_or_else(|error| error.into_message(Some(offer.serial)));
+    offer.peer.send_json(&verdict);
+    Ok(())
+}
+
+/// Succeeds once the files are in place, for the protocol has no message to say so.
+async fn take_files(
+    shared: &Shared,
+    offer: &Offer,
+    path: &str,
+    body: Body,
+) -> Result<(), CommandError> {
+    let spool = tempfile::tempfile_in(&shared.spool_dir).map_err(cannot_keep)?;
+    let mut spool = tokio::fs::File::from_std(spool);
+    receive(body, offer.size, &mut spool).await?;
+    let archive = Archive::check(spool.into_std().await, offer.size).await?;
+    let call = shared.call(offer.peer.principal());
+    shared.backend().add_files(&call, path, archive).await
+}
+
+async fn receive(
+    mut body: Body,
+    size: u64,
+    out: &mut (impl AsyncWrite + Unpin),
+) -> Result<(), CommandError> {
+    let wrong_size = |how| {
+        CommandError::transfer_failed(format!(
+            "the upload is {how} than the {size} bytes announced"
+        ))
+    };
+    if body.size_hint().lower() > size {
+        return Err(wrong_size("longer"));
+    }
+    let broken = |error: http::BodyError| CommandError::transfer_failed(error.to_string());
+    let mut left = size;
+    while let Some(piece) = body.next().await.map_err(broken)? {
+        left = left
+            .checked_sub(piece.len() as u64)
+            .ok_or_else(|| wrong_size("longer"))?;
+        out.write_all(&piece).await.map_err(cannot_keep)?;
+    }
+    if left > 0 {
+        return Err(wrong_size("shorter"));
+    }
+    out.flush().await.map_err(cannot_keep)
+}
+
+fn cannot_keep(error: io::Error) -> CommandError {
+    tracing::error!(%error, "an upload could not be spooled");
+    CommandError::transfer_failed(format!("the upload could not be kept: {error}"))
+}

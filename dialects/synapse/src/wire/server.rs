@@ -1,0 +1,126 @@
+//! What servers send.
+
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::{Kind, Resource, date};
+
+/// A message from the server.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "SCREAMING_SNAKE_CASE")]
+#[non_exhaustive]
+pub enum ServerMessage {
+    /// The first message of a connection.
+    RpcVersion {
+        /// Changes when clients would break.
+        major: u16,
+        /// Changes when they would not.
+        minor: u16,
+    },
+    /// Resources, or changes to them.
+    UpdateResources {
+        /// Set in the reply to `GET_RESOURCES` and `UPDATE_RESOURCE`.
+        serial: Option<u64>,
+        /// One id may have several entries.
+        resources: Vec<Entry>,
+    },
+    /// Resources that have come to match a filter, or that a command has added.
+    ResourcesExtant {
+        /// The filter or the command.
+        serial: u64,
+        /// The resources.
+        ids: Vec<String>,
+    },
+    /// Resources that have ceased to match a filter, or that a command has removed.
+    ResourcesRemoved {
+        /// The filter or the command.
+        serial: u64,
+        /// The resources.
+        ids: Vec<String>,
+    },
+    /// Leave to `POST` one upload.
+    TransferOffer {
+        /// The command.
+        serial: u64,
+        /// When the upload must have begun.
+        #[serde(with = "date")]
+        expires: SystemTime,
+        /// The upload's bearer token.
+        token: String,
+        /// The upload's length.
+        size: u64,
+    },
+    /// The id that a resource will have, if it comes to exist.
+    ResourcePending {
+        /// The command.
+        serial: u64,
+        /// The id.
+        id: String,
+    },
+    /// Any of the eight errors.
+    #[serde(untagged)]
+    Error(ErrorMessage),
+}
+
+/// One element of [`ServerMessage::UpdateResources`].
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+#[non_exhaustive]
+pub enum Entry {
+    /// A resource with all its fields.
+    Complete(Box<Resource>),
+    /// One group of a resource's fields.
+    Partial(Partial),
+}
+
+/// New values for some of a resource's fields.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Partial {
+    /// The resource.
+    pub id: String,
+    /// Its kind.
+    #[serde(rename = "type")]
+    pub kind: Kind,
+    /// The values, by field.
+    #[serde(flatten)]
+    pub fields: Map<String, Value>,
+}
+
+/// The server's word that something failed.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ErrorMessage {
+    /// Which error it is.
+    #[serde(rename = "type")]
+    pub kind: ErrorKind,
+    /// The offending message's serial, if that could be read.
+    pub serial: Option<u64>,
+    /// Words for a person.
+    pub reason: String,
+}
+
+/// The protocol's errors.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// No resource has that id.
+    UnknownResource,
+    /// The resource is of the wrong kind for the command.
+    InvalidResource,
+    /// The message's `type` is not known. `sycli` cannot parse this error, nor cause it.
+    InvalidMessage,
+    /// The message has the wrong shape.
+    InvalidSchema,
+    /// The message makes no sense.
+    InvalidRequest,
+    /// An upload failed.
+    TransferFailed,
+    /// The server does not allow the command.
+    PermissionDenied,
+    /// The server failed. `sycli` cannot parse this error, and reports that instead of the reason.
+    ServerError,
+}
