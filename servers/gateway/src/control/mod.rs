@@ -1,6 +1,7 @@
 //! The control API, under `/_isogloss/`.
 
 pub(crate) mod body;
+mod console;
 mod events;
 mod metrics;
 mod msgpack;
@@ -69,7 +70,7 @@ impl Control {
         ]
     }
 
-    /// The rest of the API, with the dialects' own routes.
+    /// The rest of the API, with the dialects' own routes and the console.
     pub(crate) fn routes(&self, of_dialects: Vec<Route>) -> Vec<Route> {
         let own = [
             self.route(Method::POST, "publish", publish::publish),
@@ -83,6 +84,7 @@ impl Control {
         own.into_iter()
             .chain(of_dialects)
             .map(|route| self.behind_key(route))
+            .chain(console::routes())
             .collect()
     }
 
