@@ -5,6 +5,7 @@ mod cache;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -58,6 +59,8 @@ struct Shared {
     cache: Duration,
     grace: Duration,
     quiet_until: Mutex<Instant>,
+    requests: AtomicU64,
+    failures: AtomicU64,
 }
 
 /// The backend's whole answer, of any status.
@@ -102,6 +105,8 @@ impl Callback {
             cache: or_seconds(settings.cache, 5),
             grace: or_seconds(settings.grace, 300),
             quiet_until: Mutex::new(Instant::now()),
+            requests: AtomicU64::new(0),
+            failures: AtomicU64::new(0),
         })))
     }
 
@@ -129,8 +134,17 @@ impl Callback {
         self.in_time(self.exchange(path, content_type, body)).await
     }
 
-    /// Logs why the backend is of no use, unless that was done a moment ago.
+    pub(crate) fn requests(&self) -> u64 {
+        self.0.requests.load(Relaxed)
+    }
+
+    pub(crate) fn failures(&self) -> u64 {
+        self.0.failures.load(Relaxed)
+    }
+
+    /// Counts a failure, and logs its cause unless one was logged a moment ago.
     pub(crate) fn complain(&self, problem: anyhow::Error) -> anyhow::Error {
+        self.0.failures.fetch_add(1, Relaxed);
         let mut quiet_until = self.0.quiet_until.lock();
         if *quiet_until <= Instant::now() {
             *quiet_until = Instant::now() + COMPLAINT_INTERVAL;
@@ -195,6 +209,7 @@ impl Callback {
             .header("isogloss-timestamp", time)
             .header("isogloss-signature", self.signatures(time, path, &body)?)
             .body(body.into())?;
+        self.0.requests.fetch_add(1, Relaxed);
         Ok(self.0.client.request(request).await?.map(Body::new))
     }
 

@@ -82,7 +82,21 @@ impl Display for Exposition {
                 stats.outbox_memory as u64,
             ),
         ];
-        for (name, help, value) in of_node {
+        let of_callback = control.0.callback.iter().flat_map(|callback| {
+            [
+                (
+                    "callback_requests_total",
+                    "Requests made to the backend.",
+                    callback.requests(),
+                ),
+                (
+                    "callback_failures_total",
+                    "Callbacks with no usable answer.",
+                    callback.failures(),
+                ),
+            ]
+        });
+        for (name, help, value) in of_node.into_iter().chain(of_callback) {
             describe(f, name, help)?;
             writeln!(f, "isogloss_{name} {value}")?;
         }

@@ -21,6 +21,7 @@ use isogloss_core::http::{
 use isogloss_core::{Hub, Secret};
 use serde_json::json;
 
+use crate::callback::Callback;
 use crate::server::{Live, Setup};
 
 const PREFIX: &str = "/_isogloss/";
@@ -31,6 +32,7 @@ pub(crate) struct Control(Arc<Shared>);
 struct Shared {
     hub: Hub,
     keys: Live<Vec<Secret>>,
+    callback: Option<Callback>,
     started: Instant,
     is_stopping: AtomicBool,
 }
@@ -57,6 +59,7 @@ impl Control {
         Ok(Self(Arc::new(Shared {
             hub: setup.hub.clone(),
             keys,
+            callback: setup.callback("callback").ok(),
             started: Instant::now(),
             is_stopping: AtomicBool::new(false),
         })))
