@@ -33,6 +33,8 @@ pub(crate) struct Settings {
     pub(crate) drain: Drain,
     pub(crate) callback: Option<CallbackSettings>,
     // Each dialect's table.
+    pub(crate) cozy: Option<crate::dialects::cozy::CozyTable>,
+    pub(crate) freesdn: Option<crate::dialects::freesdn::FreeSdnTable>,
 }
 
 /// An address with its own TLS settings.
@@ -77,7 +79,8 @@ impl Settings {
     pub(crate) fn dialects(&self) -> Vec<&dyn DialectTable> {
         let tables = [
             // One line for each dialect: `table(&self.name),`
-            None,
+            table(&self.cozy),
+            table(&self.freesdn),
         ];
         tables.into_iter().flatten().collect()
     }
@@ -86,6 +89,8 @@ impl Settings {
     pub(super) fn without_file() -> Result<Self> {
         let tables: &[&str] = &[
             // One line for each dialect: `"[name]",`
+            "[cozy]",
+            "[freesdn]",
         ];
         Ok(toml::from_str(&tables.join("\n"))?)
     }

@@ -39,7 +39,14 @@ pub(crate) async fn read(mut request: Request, limit: usize) -> Result<Vec<u8>, 
 
 /// A small JSON body, whatever its content type.
 pub(crate) async fn json<T: DeserializeOwned>(request: Request) -> Result<T, Failure> {
-    let body = read(request, MAX_JSON_BYTES).await?;
+    json_within(request, MAX_JSON_BYTES).await
+}
+
+pub(crate) async fn json_within<T: DeserializeOwned>(
+    request: Request,
+    limit: usize,
+) -> Result<T, Failure> {
+    let body = read(request, limit).await?;
     let text = crate::text::decode(&body).map_err(Failure::bad_request)?;
     if !text.trim_start().starts_with('{') {
         return Err(Failure::bad_request("expected a JSON object"));

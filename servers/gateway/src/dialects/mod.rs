@@ -3,13 +3,20 @@
 //! A file defines the dialect's config table and implements [`DialectTable`] on it. Beyond its
 //! `mod` line here, it needs three lines in `config/settings.rs`.
 
+pub(crate) mod cozy;
+pub(crate) mod freesdn;
+mod keys;
+
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use isogloss_core::async_trait;
+use isogloss_core::{Limits, async_trait};
 
 use crate::config::{Config, Interval};
 use crate::server::Setup;
+
+/// Whom a token is for when no user is named.
+const DEMO_USER: &str = "demo";
 
 /// A dialect's table in the config file, and all that the gateway does with it.
 #[async_trait]
@@ -62,6 +69,10 @@ pub(crate) struct Grant {
     /// A rule of a Cozy scope, or a FreeSDN permission; repeat it for more
     #[arg(long, visible_alias = "permission", value_name = "RULE")]
     pub(crate) scope: Vec<String>,
+
+    /// A FreeSDN site that the user is limited to; repeat it for more
+    #[arg(long, value_name = "ID")]
+    pub(crate) site: Vec<String>,
 
     /// How long the token is valid, such as 30m or 7d
     #[arg(long, value_name = "TIME", default_value = "1h")]
@@ -122,5 +133,13 @@ pub(crate) fn find<'a>(config: &'a Config, name: &str) -> Result<&'a dyn Dialect
                 names.join(", ")
             )
         }
+    }
+}
+
+/// Sets one limit, if the config file has a value for it.
+fn apply<T>(limits: Limits, set: fn(Limits, T) -> Limits, value: Option<impl Into<T>>) -> Limits {
+    match value {
+        Some(value) => set(limits, value.into()),
+        None => limits,
     }
 }

@@ -1,0 +1,124 @@
+//! The `[freesdn.agents]` table.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use isogloss_core::{
+    AuthError, Authenticator, Credential, DEFAULT_TENANT, Event, Limits, Principal, Secret,
+    async_trait,
+};
+use isogloss_freesdn::agent::{self, Agents};
+use serde::Deserialize;
+
+use super::commands;
+use super::reports::{Destination, Reports};
+use crate::config::{Config, Count, Interval, SecretSource, Size};
+use crate::dialects::apply;
+use crate::server::{Auth, Setup};
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct AgentsTable {
+    auth: Auth,
+    known: Vec<KnownAgent>,
+    reports: Destination,
+    heartbeat_timeout: Option<Interval>,
+    revalidate_every: Option<Interval>,
+    message_size: Option<Size>,
+    reports_per_second: Option<Count>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct KnownAgent {
+    id: String,
+    key: SecretSource,
+    site: String,
+    tenant: Option<String>,
+    #[serde(default)]
+    disabled: bool,
+}
+
+/// Keys and verdicts by agent id.
+struct Directory(HashMap<String, (Secret, Result<Principal, AuthError>)>);
+
+impl AgentsTable {
+    pub(super) async fn mount(
+        &self,
+        setup: &mut Setup<'_>,
+        origins: Option<&[String]>,
+    ) -> Result<()> {
+        if self.auth != Auth::Local {
+            // Asked for here, so that the error names the key as it is written.
+            setup.callback("freesdn.agents.auth")?;
+        }
+        let authenticator = setup.authenticator("freesdn_agent", self.auth, |config| {
+            Ok(vec![Arc::new(Directory::read(config)?) as _])
+        })?;
+        let mut builder = Agents::builder(authenticator)
+            .handler(Reports::new(setup, self.reports)?)
+            .limits(|limits| apply(limits, Limits::revalidate_every, self.revalidate_every))
+            .limits(|limits| apply(limits, Limits::message_bytes, self.message_size));
+        if let Some(origins) = origins {
+            builder = builder.origins(origins);
+        }
+        if let Some(Interval(timeout)) = self.heartbeat_timeout {
+            builder = builder.heartbeat_timeout(timeout);
+        }
+        if let Some(Count(count)) = self.reports_per_second {
+            builder = builder.reports_per_second(count.try_into()?);
+        }
+        let agents = builder.build(setup.hub).await?;
+        for route in commands::routes(&agents) {
+            setup.control_route(route);
+        }
+        setup.mount(agents);
+        Ok(())
+    }
+}
+
+impl Directory {
+    fn read(config: &Config) -> Result<Self> {
+        let freesdn = config.settings.freesdn.iter();
+        let known = freesdn
+            .flat_map(|table| &table.agents)
+            .flat_map(|table| &table.known);
+        let mut agents = HashMap::new();
+        for (index, known) in known.enumerate() {
+            let key = |field| format!("freesdn.agents.known[{index}].{field}");
+            let tenant = known.tenant.as_deref().unwrap_or(DEFAULT_TENANT);
+            for (field, name) in [
+                ("id", &*known.id),
+                ("site", &known.site),
+                ("tenant", tenant),
+            ] {
+                if !(1..=Event::MAX_NAME_BYTES).contains(&name.len()) {
+                    bail!(config.error(&key(field), "is empty, or too long"));
+                }
+            }
+            let secret = config.read_secret(&key("key"), &known.key)?;
+            let principal = Principal::new(tenant, &known.id)
+                .with_role(agent::ROLE)
+                .with_sites([&known.site]);
+            let verdict = match known.disabled {
+                true => Err(AuthError::Revoked),
+                false => Ok(principal),
+            };
+            if agents.insert(known.id.clone(), (secret, verdict)).is_some() {
+                bail!(config.error(&key("id"), "an earlier agent has the same id"));
+            }
+        }
+        Ok(Self(agents))
+    }
+}
+
+#[async_trait]
+impl Authenticator for Directory {
+    async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        match credential.name().and_then(|id| self.0.get(id)) {
+            Some((key, verdict)) if key.matches(credential.secret().expose()) => verdict.clone(),
+            _ => Err(AuthError::Invalid),
+        }
+    }
+}
