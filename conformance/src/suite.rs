@@ -86,6 +86,14 @@ impl Suite {
     /// Runs the cases, and shows each outcome to `progress` as soon as it is known.
     pub async fn run_with_progress(&self, mut progress: impl FnMut(&Outcome)) -> Report {
         let control = self.control.as_ref().unwrap_or(&self.server);
+        let separate = self
+            .target
+            .settings
+            .control
+            .as_ref()
+            .filter(|_| self.control.is_none());
+        let separate = separate.and_then(|address| address.endpoint(&self.server));
+        let hooks = separate.as_ref().unwrap_or(control);
         let run = Arc::new(Run {
             dialect: self.dialect,
             server: self.server.clone(),
@@ -95,12 +103,12 @@ impl Suite {
                 .target
                 .events
                 .as_ref()
-                .map(|hook| hook.relative_to(control)),
+                .map(|hook| hook.relative_to(hooks)),
             revoke: self
                 .target
                 .revoke
                 .as_ref()
-                .map(|hook| hook.relative_to(control)),
+                .map(|hook| hook.relative_to(hooks)),
             logins: Default::default(),
         });
         let mut outcomes = Vec::new();

@@ -26,6 +26,11 @@ impl Endpoint {
         self.authority.host().trim_matches(['[', ']'])
     }
 
+    /// With brackets, if it is an IPv6 address.
+    pub(crate) fn host_in_url(&self) -> &str {
+        self.authority.host()
+    }
+
     pub(crate) fn port(&self) -> u16 {
         self.authority
             .port_u16()

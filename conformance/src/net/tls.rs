@@ -33,10 +33,10 @@ static SYSTEM: LazyLock<Option<Arc<WebPkiServerVerifier>>> = LazyLock::new(|| {
         .ok()
 });
 
-/// Trusts the system's authorities, and one certificate whatever its issuer and name: a record
+/// Trusts the system's authorities, and some certificates whatever their issuer and name: a record
 /// server's is self-signed.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Trust(pub(crate) Option<Arc<CertificateDer<'static>>>);
+pub(crate) struct Trust(pub(crate) Arc<[CertificateDer<'static>]>);
 
 impl Trust {
     /// With an `identity`, presents a self-signed certificate for that Ed25519 seed.
@@ -75,7 +75,7 @@ impl ServerCertVerifier for Trust {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        if self.0.as_deref() == Some(certificate) {
+        if self.0.iter().any(|trusted| trusted == certificate) {
             return Ok(ServerCertVerified::assertion());
         }
         let system = SYSTEM.as_ref().ok_or(CertificateError::UnknownIssuer)?;

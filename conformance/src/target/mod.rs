@@ -5,7 +5,7 @@ mod gateway;
 mod hook;
 mod settings;
 
-use std::{fmt, path::Path, sync::Arc};
+use std::{fmt, path::Path};
 
 pub(crate) use hook::Hook;
 pub(crate) use settings::{MosaicUser, Settings};
@@ -108,21 +108,12 @@ impl Target {
                 .transpose();
             hook.map_err(|problem| format!("`{name}`: {problem}"))
         };
-        let pinned = settings
-            .tls
-            .certificate
-            .as_ref()
-            .map(|path| directory.join(path));
+        let certificates = settings.tls.certificates.iter();
+        let certificates = certificates.map(|path| file::certificate(&directory.join(path)));
         Ok(Self {
             events: hook("events", &settings.events)?,
             revoke: hook("revoke", &settings.revoke)?,
-            trust: Trust(
-                pinned
-                    .as_deref()
-                    .map(file::certificate)
-                    .transpose()?
-                    .map(Arc::new),
-            ),
+            trust: Trust(certificates.collect::<Result<_, _>>()?),
             settings,
         })
     }

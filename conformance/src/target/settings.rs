@@ -4,12 +4,17 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
+use crate::net::Endpoint;
+
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Settings {
     pub(crate) enforce_choices: bool,
     pub(crate) events: Option<HookSettings>,
     pub(crate) revoke: Option<HookSettings>,
+    /// Only a gateway's config gives it.
+    #[serde(skip)]
+    pub(crate) control: Option<ControlAddress>,
     pub(crate) tls: Tls,
     pub(crate) cozy: Cozy,
     pub(crate) freesdn: FreeSdn,
@@ -59,10 +64,35 @@ pub(crate) struct HookSettings {
     pub(crate) command: Option<Vec<String>>,
 }
 
+/// A gateway's separate address for its control API.
+#[derive(Clone)]
+pub(crate) struct ControlAddress {
+    pub(crate) listen: String,
+    pub(crate) secure: bool,
+}
+
+impl ControlAddress {
+    /// The host is the server's own, unless the address names one.
+    pub(crate) fn endpoint(&self, server: &Endpoint) -> Option<Endpoint> {
+        let (host, port) = self.listen.rsplit_once(':')?;
+        let host = if matches!(host, "0.0.0.0" | "[::]") {
+            server.host_in_url()
+        } else {
+            host
+        };
+        format!(
+            "{}://{host}:{port}",
+            if self.secure { "https" } else { "http" }
+        )
+        .parse()
+        .ok()
+    }
+}
+
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Tls {
-    pub(crate) certificate: Option<PathBuf>,
+    pub(crate) certificates: Vec<PathBuf>,
     pub(crate) client_certificates: bool,
 }
 
