@@ -1,0 +1,103 @@
+//! What the gateway is meant to reach. Speeds are ratios within one run, as only those carry over
+//! to another machine.
+
+use super::{Metric, Results};
+use crate::servers::Server;
+use crate::workloads::Workload;
+
+#[derive(Clone, Copy)]
+enum Bound {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+/// What the gateway's figure is divided by.
+#[derive(Clone, Copy)]
+enum Against {
+    Nothing,
+    Bun,
+    Own(Workload, Metric),
+}
+
+const TARGETS: &[(Workload, Metric, Against, Bound)] = {
+    use Against::{Bun, Nothing, Own};
+    use Bound::{AtLeast, AtMost};
+    use Metric::*;
+    use Workload::*;
+    const COZY_BYTES: Against = Own(Burst, BytesPerCpuSecond);
+    const COZY_DELIVERIES: Against = Own(Burst, DeliveriesPerCpuSecond);
+    &[
+        (Burst, DeliveriesPerCpuSecond, Bun, AtLeast(3.0)),
+        (Rooms, DeliveriesPerCpuSecond, Bun, AtLeast(1.3)),
+        (Steady, DeliveriesPerCpuSecond, Bun, AtLeast(1.0)),
+        (Steady, P99Latency, Bun, AtMost(1.0)),
+        (Idle, IdleBytes, Nothing, AtMost(1536.0)),
+        (Idle, IdleBytesAfterLarge, Nothing, AtMost(1536.0)),
+        (BurstFreesdn, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
+        (BurstMosaic, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
+        (BurstRecord, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
+        (BurstTls, DeliveriesPerCpuSecond, Bun, AtLeast(1.5)),
+        (
+            BurstNats,
+            DeliveriesPerCpuSecond,
+            COZY_DELIVERIES,
+            AtLeast(0.8),
+        ),
+        // A cost per delivery of at most 1.3 times.
+        (
+            Burst10k,
+            DeliveriesPerCpuSecond,
+            COZY_DELIVERIES,
+            AtLeast(1.0 / 1.3),
+        ),
+        (
+            Publish1m,
+            CpuPerEvent,
+            Own(Publish1k, CpuPerEvent),
+            AtMost(1.3),
+        ),
+        (Stalled, PeakGrowth, Nothing, AtMost(40e6)),
+        (Churn, LateMemory, Own(Churn, EarlyMemory), AtMost(1.1)),
+    ]
+};
+
+pub(super) const HEADINGS: [&str; 6] = [
+    "Workload", "Figure", "Against", "Measured", "Target", "Verdict",
+];
+
+/// A row for each target whose figures were all measured.
+pub(super) fn rows(results: &Results) -> Vec<Vec<String>> {
+    let row = |&(workload, metric, against, bound): &(Workload, Metric, Against, Bound)| {
+        let (divisor, name) = match against {
+            Against::Nothing => (1.0, String::new()),
+            Against::Bun => (results.median(workload, metric, Server::Bun)?, "Bun".into()),
+            Against::Own(other, figure) => {
+                let name = if other == workload {
+                    figure.label().into()
+                } else {
+                    other.to_string()
+                };
+                (results.median(other, figure, Server::Gateway)?, name)
+            }
+        };
+        let value = results.median(workload, metric, Server::Gateway)? / divisor;
+        let show = |value: f64| match against {
+            Against::Nothing => metric.show(value),
+            _ => format!("{value:.2}×"),
+        };
+        let (target, is_met) = match bound {
+            Bound::AtLeast(least) => (format!("≥ {}", show(least)), value >= least),
+            Bound::AtMost(most) => (format!("≤ {}", show(most)), value <= most),
+        };
+        let verdict = if is_met { "met" } else { "MISSED" };
+        Some(vec![
+            workload.to_string(),
+            metric.label().into(),
+            name,
+            show(value),
+            target,
+            verdict.into(),
+        ])
+    };
+    TARGETS.iter().filter_map(row).collect()
+}

@@ -1,0 +1,274 @@
+//! Starts the server for one measurement, afresh and pinned.
+
+mod process;
+mod programs;
+
+use std::fmt::{self, Write as _};
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use isogloss_record::SecretKey;
+use rustls::crypto::{CryptoProvider, ring};
+use rustls::{ClientConfig, RootCertStore};
+use tempfile::TempDir;
+
+use self::process::{Process, free_addresses};
+pub(crate) use self::programs::Programs;
+use crate::load::Target;
+use crate::load::wire::{HOST, MOSAIC_TOPIC, Wire, mosaic_key};
+use crate::os::{self, Cores};
+
+/// Mosaic's users are listed in the configuration.
+const MOSAIC_USERS: usize = 1000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
+pub(crate) enum Server {
+    Gateway,
+    Bun,
+    Nats,
+    Axum,
+    Bare,
+}
+
+/// How a server is run.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Setup {
+    Plain,
+    /// The gateway, with the load in another dialect than Cozy.
+    Dialect(Wire),
+    Tls,
+    BothCores,
+    /// Two gateways and NATS: one takes the events, the other has the subscribers.
+    Cluster,
+}
+
+#[derive(Debug)]
+pub(crate) struct Launcher {
+    programs: Programs,
+    cores: Cores,
+    secret: String,
+}
+
+/// A server that is ready for load. Dropping it ends its processes.
+#[derive(Debug)]
+pub(crate) struct Running {
+    pub(crate) target: Target,
+    /// What is measured. The first has the subscribers.
+    nodes: Vec<Process>,
+    _broker: Option<Process>,
+    _directory: TempDir,
+}
+
+impl Launcher {
+    pub(crate) fn new(programs: Programs, cores: Cores) -> Result<Self> {
+        let secret = SecretKey::generate()?
+            .as_bytes()
+            .map(|byte| format!("{byte:02x}"))
+            .concat();
+        Ok(Self {
+            programs,
+            cores,
+            secret,
+        })
+    }
+
+    pub(crate) fn start(&self, server: Server, setup: Setup) -> Result<Running> {
+        let directory = tempfile::tempdir_in(&self.programs.directory)?;
+        let path = directory.path();
+        let [address, second, broker_address] = free_addresses()?;
+        let mut target = Target {
+            wire: if let Setup::Dialect(wire) = setup {
+                wire
+            } else {
+                Wire::Cozy
+            },
+            subscribe_at: address,
+            publish_at: address,
+            tls: (setup == Setup::Tls)
+                .then(|| issue_certificate(path))
+                .transpose()?,
+            secret: self.secret.clone(),
+        };
+        let (mut nodes, mut broker) = (Vec::new(), None);
+        match server {
+            Server::Gateway if setup == Setup::Cluster => {
+                broker =
+                    Some(self.nats(path, broker_address, "jetstream { store_dir: broker }")?);
+                for (name, address) in [("gateway", address), ("publishing-gateway", second)] {
+                    nodes.push(self.gateway(path, name, address, setup, Some(broker_address))?);
+                }
+                target.publish_at = second;
+            }
+            Server::Gateway => nodes.push(self.gateway(path, "gateway", address, setup, None)?),
+            Server::Nats => {
+                let websocket = format!(r#"websocket {{ listen: "{address}", no_tls: true }}"#);
+                nodes.push(self.nats(path, second, &websocket)?);
+                (target.wire, target.publish_at) = (Wire::Nats, second);
+            }
+            Server::Bun => {
+                fs::write(path.join("bun.ts"), crate::peers::BUN_SOURCE)?;
+                let mut command = Command::new(&self.programs.bun);
+                command
+                    .arg("bun.ts")
+                    .arg(address.port().to_string())
+                    .env("DO_NOT_TRACK", "1");
+                if setup == Setup::Tls {
+                    command.args(["cert.pem", "key.pem"]);
+                }
+                nodes.push(self.spawn(command.current_dir(path), "bun", setup)?);
+            }
+            Server::Axum | Server::Bare => {
+                let name = if server == Server::Axum {
+                    "axum"
+                } else {
+                    "bare"
+                };
+                let mut command = Command::new(&self.programs.bench);
+                command.args(["--serve", name, "--listen", &address.to_string()]);
+                nodes.push(self.spawn(&mut command, name, setup)?);
+            }
+        }
+        nodes[0].await_port(address)?;
+        Ok(Running {
+            target,
+            nodes,
+            _broker: broker,
+            _directory: directory,
+        })
+    }
+
+    fn gateway(
+        &self,
+        directory: &Path,
+        name: &str,
+        address: SocketAddr,
+        setup: Setup,
+        broker: Option<SocketAddr>,
+    ) -> Result<Process> {
+        let secret = &self.secret;
+        let mut config =
+            format!("listen = '{address}'\ndata_dir = '{name}'\napi_key = '{secret}'\n");
+        if let Some(broker) = broker {
+            writeln!(config, "broker = 'nats://{broker}'")?;
+        }
+        writeln!(config, "[cozy]\nsecret = '{secret}'")?;
+        match setup {
+            Setup::Tls => config += "[tls]\ncert = 'cert.pem'\nkey = 'key.pem'\n",
+            Setup::Dialect(Wire::FreeSdn) => writeln!(config, "[freesdn]\nsecret = '{secret}'")?,
+            Setup::Dialect(Wire::Record) => config += "[record]\n",
+            Setup::Dialect(Wire::Mosaic) => {
+                writeln!(config, "[mosaic]\ntopics = ['{MOSAIC_TOPIC}']")?;
+                for user in 0..MOSAIC_USERS {
+                    let (id, key) = (user + 1, mosaic_key(secret, user));
+                    writeln!(
+                        config,
+                        "[[mosaic.users]]\nid = {id}\nname = 'user{id}'\nrole = 'user'\napi_key = '{key}'"
+                    )?;
+                }
+            }
+            _ => {}
+        }
+        let file = format!("{name}.toml");
+        fs::write(directory.join(&file), config)?;
+        let mut command = Command::new(&self.programs.gateway);
+        command
+            .args(["serve", "--config", &file])
+            .current_dir(directory);
+        let mut process = self.spawn(&mut command, name, setup)?;
+        process.await_condition(|| setup == Setup::Tls || is_ready(address).unwrap_or(false))?;
+        Ok(process)
+    }
+
+    fn nats(&self, directory: &Path, address: SocketAddr, settings: &str) -> Result<Process> {
+        fs::write(
+            directory.join("nats.conf"),
+            format!("listen: \"{address}\"\n{settings}\n"),
+        )?;
+        let mut command = Command::new(&self.programs.nats);
+        command
+            .args(["--config", "nats.conf"])
+            .current_dir(directory);
+        let mut process = self.spawn(&mut command, "nats", Setup::Plain)?;
+        process.await_port(address)?;
+        Ok(process)
+    }
+
+    fn spawn(&self, command: &mut Command, name: &str, setup: Setup) -> Result<Process> {
+        let Cores { server, load } = self.cores;
+        let cores = if setup == Setup::BothCores {
+            &[server, load][..]
+        } else {
+            &[server]
+        };
+        Process::spawn(
+            command,
+            self.programs.directory.join(format!("{name}.log")),
+            cores,
+            load,
+        )
+    }
+}
+
+impl Running {
+    /// The process that has the subscribers.
+    pub(crate) fn pid(&self) -> u32 {
+        self.nodes[0].id()
+    }
+
+    /// Of all nodes together, without a broker.
+    pub(crate) fn cpu_time(&self) -> Result<Duration> {
+        self.nodes.iter().map(|node| os::cpu_time(node.id())).sum()
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Gateway => "isogloss",
+            Self::Bun => "Bun",
+            Self::Nats => "NATS",
+            Self::Axum => "axum",
+            Self::Bare => "bare loop",
+        })
+    }
+}
+
+fn is_ready(address: SocketAddr) -> std::io::Result<bool> {
+    let mut stream = TcpStream::connect(address)?;
+    stream.set_read_timeout(Some(Duration::from_secs(5)))?;
+    stream
+        .write_all(format!("GET /_isogloss/ready HTTP/1.1\r\nHost: {HOST}\r\n\r\n").as_bytes())?;
+    let mut status = [0; 12];
+    stream.read_exact(&mut status)?;
+    Ok(status.ends_with(b"200"))
+}
+
+/// Writes `cert.pem` and `key.pem`, and gives the settings of a client that trusts them.
+fn issue_certificate(directory: &Path) -> Result<Arc<ClientConfig>> {
+    let issued = rcgen::generate_simple_self_signed([HOST.to_owned()])?;
+    fs::write(directory.join("cert.pem"), issued.cert.pem())?;
+    fs::write(
+        directory.join("key.pem"),
+        issued.signing_key.serialize_pem(),
+    )?;
+    let mut roots = RootCertStore::empty();
+    roots.add(issued.cert.der().clone())?;
+    // Only one cipher is offered, so that every server does the same work.
+    let cipher_suites = vec![ring::cipher_suite::TLS13_AES_128_GCM_SHA256];
+    #[expect(deprecated, reason = "key exchange is not what is measured")]
+    let provider = CryptoProvider {
+        cipher_suites,
+        ..ring::default_provider()
+    };
+    let config = ClientConfig::builder_with_provider(provider.into())
+        .with_protocol_versions(&[&rustls::version::TLS13])?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    Ok(config.into())
+}

@@ -1,0 +1,163 @@
+//! What is measured, and on whom.
+
+mod latency;
+mod memory;
+mod throughput;
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::load::Load;
+use crate::load::wire::Wire;
+use crate::report::Metric;
+use crate::servers::{Launcher, Running, Server, Setup};
+
+/// How many requests of a flood may be undelivered.
+const WINDOW: usize = 4;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub(crate) enum Workload {
+    /// 1,000 subscribers of one topic; 100 events a request
+    Burst,
+    /// Burst in FreeSDN's dialect
+    BurstFreesdn,
+    /// Burst in Mosaic's dialect, on a configured topic
+    BurstMosaic,
+    /// Burst of ephemeral records
+    BurstRecord,
+    /// Burst published on one gateway, with the subscribers on another
+    BurstNats,
+    /// Burst with 10,000 subscribers
+    #[value(name = "burst-10k")]
+    Burst10k,
+    /// Burst over TLS
+    BurstTls,
+    /// Burst with the server on both cores
+    Cores,
+    /// 10,000 subscribers over 1,000 ids; one event for each id in a request
+    Rooms,
+    /// 1,000 subscribers of one topic; 50 single events a second
+    Steady,
+    /// Steady for 10 subscribers, beside a burst on another topic
+    Quiet,
+    /// Memory of the 10,000 of rooms, before and after a large message each way
+    Idle,
+    /// Publishing to one subscriber, beside 1,000 unrelated subscriptions
+    #[value(name = "publish-1k")]
+    Publish1k,
+    /// The same beside 1,000,000
+    #[value(name = "publish-1m")]
+    Publish1m,
+    /// Connecting, authenticating, subscribing and leaving
+    Connects,
+    /// Memory under a 50 MB flood, with 100 subscribers that never read and one that does
+    Stalled,
+    /// Memory over ten minutes of connecting, subscribing, publishing and leaving
+    Churn,
+}
+
+/// One measurement of one server.
+#[derive(Debug)]
+pub(crate) struct Trial<'a> {
+    pub(crate) launcher: &'a Launcher,
+    pub(crate) server: Server,
+    pub(crate) duration: Duration,
+}
+
+pub(crate) type Figures = Vec<(Metric, f64)>;
+
+impl Workload {
+    pub(crate) fn servers(self) -> &'static [Server] {
+        use Server::{Axum, Bare, Bun, Gateway, Nats};
+        match self {
+            Self::Burst | Self::Rooms | Self::Steady => &[Gateway, Bun, Nats, Axum, Bare],
+            Self::Idle => &[Gateway, Bun, Nats, Axum],
+            Self::BurstTls | Self::Quiet | Self::Connects => &[Gateway, Bun],
+            Self::Burst10k => &[Gateway, Bare],
+            _ => &[Gateway],
+        }
+    }
+
+    pub(crate) fn run(self, trial: &Trial<'_>) -> Result<Figures> {
+        let setup = match self {
+            Self::BurstFreesdn => Setup::Dialect(Wire::FreeSdn),
+            Self::BurstMosaic => Setup::Dialect(Wire::Mosaic),
+            Self::BurstRecord => Setup::Dialect(Wire::Record),
+            Self::BurstNats => Setup::Cluster,
+            Self::BurstTls => Setup::Tls,
+            Self::Cores => Setup::BothCores,
+            _ => Setup::Plain,
+        };
+        let (server, duration) = (&trial.launcher.start(trial.server, setup)?, trial.duration);
+        match self {
+            Self::Burst
+            | Self::BurstFreesdn
+            | Self::BurstMosaic
+            | Self::BurstRecord
+            | Self::BurstNats
+            | Self::BurstTls => throughput::burst(server, 1000, duration),
+            Self::Burst10k => throughput::burst(server, 10_000, duration),
+            Self::Cores => throughput::cores(server, duration),
+            Self::Rooms => throughput::rooms(server, duration),
+            Self::Steady => latency::steady(server, duration),
+            Self::Quiet => latency::quiet(server, duration),
+            Self::Idle => memory::idle(server),
+            Self::Publish1k => throughput::publish(server, 1, duration),
+            Self::Publish1m => throughput::publish(server, 1000, duration),
+            Self::Connects => throughput::connects(server, duration),
+            Self::Stalled => memory::stalled(server),
+            Self::Churn => memory::churn(server, duration),
+        }
+    }
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
+
+/// Measures wall time and a server's CPU time.
+struct Stopwatch<'a> {
+    server: &'a Running,
+    started: Instant,
+    cpu_before: Duration,
+}
+
+impl<'a> Stopwatch<'a> {
+    fn start(server: &'a Running) -> Result<Self> {
+        Ok(Self {
+            server,
+            started: Instant::now(),
+            cpu_before: server.cpu_time()?,
+        })
+    }
+
+    /// Seconds on the wall, and of the server's CPU time.
+    fn read(&self) -> Result<(f64, f64)> {
+        let cpu = self.server.cpu_time()? - self.cpu_before;
+        Ok((self.started.elapsed().as_secs_f64(), cpu.as_secs_f64()))
+    }
+}
+
+/// Gives JIT compilers, allocators and TCP's windows some traffic that is not counted.
+fn warm_up(load: &mut Load) -> Result<()> {
+    load.flood(2, lasting(Duration::from_millis(250)))?;
+    (load.deliveries, load.bytes) = (0, 0);
+    Ok(())
+}
+
+/// True until `duration` is over.
+fn lasting(duration: Duration) -> impl Fn() -> bool {
+    let end = Instant::now() + duration;
+    move || Instant::now() < end
+}
+
+/// True `count` times.
+fn times(count: usize) -> impl FnMut() -> bool {
+    let mut left = 0..count;
+    move || left.next().is_some()
+}
