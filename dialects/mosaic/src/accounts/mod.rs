@@ -58,7 +58,7 @@ impl Accounts {
         login_lifetime: Duration,
         foreign: Option<Arc<dyn Authenticator>>,
     ) -> Result<Self, SetupError> {
-        user::validate(&users)?;
+        User::validate(&users)?;
         let known = Arc::new(Known {
             hub: hub.clone(),
             tenant: tenant.to_owned(),
@@ -83,7 +83,7 @@ impl Accounts {
     }
 
     pub(crate) async fn set_users(&self, users: Vec<User>) -> Result<(), SetupError> {
-        user::validate(&users)?;
+        User::validate(&users)?;
         let earlier = self.known.directory.write().set_users(users);
         self.known.close_outdated(earlier);
         // Or undoing the edit would bring them back.

@@ -58,31 +58,32 @@ impl User {
         self
     }
 
+    /// Checks that users can be served together, as is done when they are given to the dialect.
+    pub fn validate(users: &[Self]) -> Result<(), SetupError> {
+        let mut owners = HashMap::new();
+        for user in users {
+            let key = user.api_key.as_ref().map(Secret::expose);
+            if key.is_some_and(|key| key.is_empty() || key.trim() != key) {
+                return Err(SetupError::UnusableKey(user.id));
+            }
+            let unique = [("id", user.id.to_string()), ("name", user.name.clone())];
+            for (field, value) in unique
+                .into_iter()
+                .chain(key.map(|key| ("api_key", key.into())))
+            {
+                if let Some(first) = owners.insert((field, value), user.id) {
+                    return Err(SetupError::SameUser {
+                        field,
+                        first,
+                        second: user.id,
+                    });
+                }
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn role(&self) -> &'static str {
         if self.is_admin { "admin" } else { "user" }
     }
-}
-
-pub(super) fn validate(users: &[User]) -> Result<(), SetupError> {
-    let mut owners = HashMap::new();
-    for user in users {
-        let key = user.api_key.as_ref().map(Secret::expose);
-        if key.is_some_and(|key| key.is_empty() || key.trim() != key) {
-            return Err(SetupError::UnusableKey(user.id));
-        }
-        let unique = [("id", user.id.to_string()), ("name", user.name.clone())];
-        for (field, value) in unique
-            .into_iter()
-            .chain(key.map(|key| ("api_key", key.into())))
-        {
-            if let Some(first) = owners.insert((field, value), user.id) {
-                return Err(SetupError::SameUser {
-                    field,
-                    first,
-                    second: user.id,
-                });
-            }
-        }
-    }
-    Ok(())
 }

@@ -71,6 +71,9 @@ enum Command {
         file: Option<PathBuf>,
     },
 
+    /// Print a Mosaic user's `password_hash`, for the password on standard input
+    HashPassword,
+
     /// Print a shell's completion script
     ///
     /// For bash: isogloss completions bash > ~/.local/share/bash-completion/completions/isogloss
@@ -92,6 +95,7 @@ impl Cli {
                 let config = file.or(settings.config);
                 check_config(Config::load(&ConfigArgs { config, ..settings })?).await
             }
+            Command::HashPassword => dialects::mosaic::hash_password(),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "isogloss", &mut script);

@@ -35,6 +35,7 @@ pub(crate) struct Settings {
     // Each dialect's table.
     pub(crate) cozy: Option<crate::dialects::cozy::CozyTable>,
     pub(crate) freesdn: Option<crate::dialects::freesdn::FreeSdnTable>,
+    pub(crate) mosaic: Option<crate::dialects::mosaic::MosaicTable>,
 }
 
 /// An address with its own TLS settings.
@@ -81,6 +82,7 @@ impl Settings {
             // One line for each dialect: `table(&self.name),`
             table(&self.cozy),
             table(&self.freesdn),
+            table(&self.mosaic),
         ];
         tables.into_iter().flatten().collect()
     }
@@ -91,6 +93,7 @@ impl Settings {
             // One line for each dialect: `"[name]",`
             "[cozy]",
             "[freesdn]",
+            "[mosaic]",
         ];
         Ok(toml::from_str(&tables.join("\n"))?)
     }

@@ -6,6 +6,7 @@
 pub(crate) mod cozy;
 pub(crate) mod freesdn;
 mod keys;
+pub(crate) mod mosaic;
 
 use std::time::Duration;
 

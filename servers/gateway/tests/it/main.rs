@@ -1,4 +1,5 @@
 //! The gateway, tested through its binary and real sockets.
 
 mod control;
+mod mosaic;
 mod support;
