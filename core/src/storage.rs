@@ -32,12 +32,6 @@ pub trait Table: Send + Sync + 'static {
     /// Makes the changes, in order. On success they are as durable as the table is, and this
     /// node's replica has had them. Of two writes to one key, the later wins on every node.
     async fn write(&self, changes: Vec<Change>) -> Result<(), StorageError>;
-
-    /// Waits until this node's replica has had every write that was acknowledged, on any node,
-    /// before the call. For a write that depends on a read. A single node need not wait.
-    async fn catch_up(&self) -> Result<(), StorageError> {
-        Ok(())
-    }
 }
 
 /// A table's content, as its owner holds it in memory.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,6 +10,7 @@ use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full};
 use parking_lot::Mutex;
+use tokio::io::{AsyncRead, ReadBuf};
 
 use crate::BoxError;
 
@@ -35,6 +36,13 @@ pub enum BodyError {
 
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
+const READ_BYTES: usize = 64 * 1024;
+
+struct Reading<R> {
+    reader: Pin<Box<R>>,
+    buffer: Vec<u8>,
+}
+
 impl Body {
     /// Wraps any [`http_body::Body`].
     pub fn new<B>(body: B) -> Self
@@ -42,6 +50,12 @@ impl Body {
         B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
     {
         Self(Mutex::new(body.map_err(Into::into).boxed_unsync()))
+    }
+
+    /// What `reader` has yet to give, such as a file. It is read no faster than the body is.
+    pub fn from_reader(reader: impl AsyncRead + Send + 'static) -> Self {
+        let (reader, buffer) = (Box::pin(reader), vec![0; READ_BYTES]);
+        Self::new(Reading { reader, buffer })
     }
 
     /// The next piece, or `None` at the end.
@@ -92,6 +106,22 @@ impl http_body::Body for Body {
 
     fn size_hint(&self) -> SizeHint {
         self.0.lock().size_hint()
+    }
+}
+
+impl<R: AsyncRead> http_body::Body for Reading<R> {
+    type Data = Bytes;
+    type Error = std::io::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<std::io::Result<Frame<Bytes>>>> {
+        let Self { reader, buffer } = self.get_mut();
+        let mut buffer = ReadBuf::new(buffer);
+        ready!(reader.as_mut().poll_read(cx, &mut buffer))?;
+        let piece = Bytes::copy_from_slice(buffer.filled());
+        Poll::Ready((!piece.is_empty()).then(|| Ok(Frame::data(piece))))
     }
 }
 

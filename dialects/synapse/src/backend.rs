@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
+use isogloss_core::http::Body;
 use isogloss_core::{Bytes, Principal, async_trait};
 
 use crate::files::DownloadDir;
 use crate::wire::{File, Resource, ResourceUpdate};
-use crate::{Archive, CommandError, Download, Resources};
+use crate::{Archive, CommandError, Resources};
 
 /// Carries out clients' commands. Whatever is not implemented is refused with `PERMISSION_DENIED`.
 ///
@@ -144,7 +145,7 @@ pub trait Backend: Send + Sync + 'static {
     }
 
     /// Gives a file's content from `range.start` on. No more than `range` is read, which lies
-    /// within the file's `size` and is empty for `HEAD`.
+    /// within the file's `size` and is empty for `HEAD`. See [`Body::from_reader`].
     ///
     /// The default reads a complete file from the download directory, at its torrent's `path`.
     async fn open_file(
@@ -152,7 +153,7 @@ pub trait Backend: Send + Sync + 'static {
         call: &Call,
         file: &File,
         range: Range<u64>,
-    ) -> Result<Download, CommandError> {
+    ) -> Result<Body, CommandError> {
         let Some(dir) = &call.download_dir else {
             return Err(CommandError::unsupported("serve files"));
         };

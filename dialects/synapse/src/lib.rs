@@ -52,5 +52,5 @@ pub use backend::{AddOptions, Backend, Call};
 pub use builder::SynapseBuilder;
 pub use dialect::Synapse;
 pub use error::{CommandError, InvalidResource, WriteError};
-pub use files::{Archive, Download};
+pub use files::Archive;
 pub use table::Resources;

@@ -4,7 +4,9 @@ use std::io::{self, Seek, SeekFrom};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Download, blocking};
+use isogloss_core::http::Body;
+
+use super::blocking;
 use crate::CommandError;
 use crate::wire::{ErrorKind, File, Torrent};
 
@@ -46,7 +48,7 @@ impl DownloadDir {
         torrent: &Torrent,
         file: &File,
         start: u64,
-    ) -> Result<Download, CommandError> {
+    ) -> Result<Body, CommandError> {
         // The holes of an unfinished file would read as zeros, and pass for its content.
         if file.progress < 1.0 && file.size > 0 {
             return Err(CommandError::invalid("the file is not complete yet"));
@@ -69,8 +71,6 @@ impl DownloadDir {
             };
             open().map_err(|error| CommandError::internal(format!("cannot read the file: {error}")))
         });
-        Ok(Download::from_reader(tokio::fs::File::from_std(
-            opened.await?,
-        )))
+        Ok(Body::from_reader(tokio::fs::File::from_std(opened.await?)))
     }
 }

@@ -2,13 +2,11 @@
 
 mod archive;
 mod dir;
-mod download;
 
 use std::sync::Arc;
 
 pub use archive::Archive;
 pub(crate) use dir::DownloadDir;
-pub use download::Download;
 
 use crate::CommandError;
 

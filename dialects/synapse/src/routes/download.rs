@@ -156,11 +156,8 @@ fn set(response: &mut Response, name: HeaderName, ascii: String) {
 }
 
 async fn open(shared: &Shared, file: &File, range: Range<u64>) -> Result<Body, CommandError> {
-    Ok(shared
-        .backend()
-        .open_file(&shared.call(None), file, range)
-        .await?
-        .0)
+    let call = shared.call(None);
+    shared.backend().open_file(&call, file, range).await
 }
 
 impl Transfer {

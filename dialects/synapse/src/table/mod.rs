@@ -163,10 +163,6 @@ impl Resources {
             Turn::Shared => (Some(self.0.turn.read().await), None),
             Turn::Alone => (None, Some(self.0.turn.write().await)),
         };
-        self.0.resources.catch_up().await?;
-        if turn == Turn::Alone {
-            self.0.user_data.catch_up().await?;
-        }
         let (resources, user_data) = {
             let state = self.state().read();
             let mut draft = Draft::new(&state);
