@@ -2,7 +2,10 @@
 
 mod auth;
 mod cache;
+mod synapse;
 
+use std::fs::File;
+use std::io::{BufRead, BufReader, Seek};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,7 +14,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result, anyhow, bail};
 use hmac::{Hmac, KeyInit, Mac};
 use http::Uri;
-use isogloss_core::http::{Body, Response, StatusCode, header};
+use isogloss_core::http::{Body, Request, Response, StatusCode, header};
 use isogloss_core::{Authenticator, Bytes, Secret};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -19,11 +22,16 @@ use sha2::Sha256;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
 
+pub(crate) use synapse::SynapseBackend;
+
 use crate::client::{self, Client, Trust};
 use crate::config::{Count, Interval, Parsed, SecretSource};
 use crate::server::{Live, Setup};
 
 const MAX_ANSWER_BYTES: usize = 1 << 20;
+
+/// A file is given time to be sent at this many bytes a second, beyond the time-out.
+const SLOWEST_UPLOAD: u64 = 1 << 20;
 
 /// An outage is logged this often, not once for each client.
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
@@ -131,7 +139,32 @@ impl Callback {
         body: Bytes,
     ) -> Result<Response> {
         let _turn = self.turn().await?;
-        self.in_time(self.exchange(path, content_type, body)).await
+        self.in_time(Duration::ZERO, self.exchange(path, content_type, body))
+            .await
+    }
+
+    /// As [`send`](Self::send), for a file of any size. It is read twice: to sign it, and to send it.
+    pub(crate) async fn send_file(
+        &self,
+        path: &str,
+        content_type: &str,
+        mut file: File,
+    ) -> Result<Response> {
+        let _turn = self.turn().await?;
+        let size = file.metadata()?.len();
+        let send = async {
+            let (callback, path, content_type) =
+                (self.clone(), path.to_owned(), content_type.to_owned());
+            let request = tokio::task::spawn_blocking(move || {
+                let head = callback.signed_head(&path, &content_type, BufReader::new(&file))?;
+                file.rewind()?;
+                let body = Body::from_reader(tokio::fs::File::from_std(file));
+                anyhow::Ok(head.header(header::CONTENT_LENGTH, size).body(body)?)
+            });
+            self.dispatch(request.await??).await
+        };
+        self.in_time(Duration::from_secs(size / SLOWEST_UPLOAD), send)
+            .await
     }
 
     pub(crate) fn requests(&self) -> u64 {
@@ -187,42 +220,66 @@ impl Callback {
                     body,
                 })
             };
-            callback.in_time(whole).await
+            callback.in_time(Duration::ZERO, whole).await
         });
         call.await?
     }
 
-    async fn in_time<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
-        let outcome = timeout(self.0.timeout, call).await;
+    async fn in_time<T>(
+        &self,
+        extra: Duration,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let outcome = timeout(self.0.timeout.saturating_add(extra), call).await;
         let outcome = outcome.unwrap_or_else(|_| bail!("no answer came within callback.timeout"));
         outcome.map_err(|problem| self.complain(problem))
     }
 
     async fn exchange(&self, path: &str, content_type: &str, body: Bytes) -> Result<Response> {
+        let request = self
+            .signed_head(path, content_type, &body[..])?
+            .body(body.into())?;
+        self.dispatch(request).await
+    }
+
+    async fn dispatch(&self, request: Request) -> Result<Response> {
+        self.0.requests.fetch_add(1, Relaxed);
+        Ok(self.0.client.request(request).await?.map(Body::new))
+    }
+
+    fn signed_head(
+        &self,
+        path: &str,
+        content_type: &str,
+        body: impl BufRead,
+    ) -> Result<http::request::Builder> {
         let time = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
-        let request = http::Request::post(format!("{}/{path}", self.0.url))
+        let head = http::Request::post(format!("{}/{path}", self.0.url))
             .header(header::CONTENT_TYPE, content_type)
             .header(
                 header::USER_AGENT,
                 concat!("isogloss/", env!("CARGO_PKG_VERSION")),
             )
             .header("isogloss-timestamp", time)
-            .header("isogloss-signature", self.signatures(time, path, &body)?)
-            .body(body.into())?;
-        self.0.requests.fetch_add(1, Relaxed);
-        Ok(self.0.client.request(request).await?.map(Body::new))
+            .header("isogloss-signature", self.signatures(time, path, body)?);
+        Ok(head)
     }
 
     /// `v1=<hex>` for each secret in force: HMAC-SHA256 of `<time>\n<path>\n<body>`.
-    fn signatures(&self, time: u64, path: &str, body: &[u8]) -> Result<String> {
-        let sign = |secret: &Secret| {
+    fn signatures(&self, time: u64, path: &str, mut body: impl BufRead) -> Result<String> {
+        let mut macs = Vec::new();
+        for secret in self.0.secrets.get().iter() {
             let mac = Hmac::<Sha256>::new_from_slice(secret.expose().as_bytes())?;
-            let mac = mac
-                .chain_update(format!("{time}\n{path}\n"))
-                .chain_update(body);
-            Ok(format!("v1={}", hex::encode(mac.finalize().into_bytes())))
-        };
-        let signatures: Result<Vec<_>> = self.0.secrets.get().iter().map(sign).collect();
-        Ok(signatures?.join(","))
+            macs.push(mac.chain_update(format!("{time}\n{path}\n")));
+        }
+        while let piece @ [_, ..] = body.fill_buf()? {
+            macs.iter_mut().for_each(|mac| mac.update(piece));
+            let read = piece.len();
+            body.consume(read);
+        }
+        let signatures = macs
+            .into_iter()
+            .map(|mac| format!("v1={}", hex::encode(mac.finalize().into_bytes())));
+        Ok(signatures.collect::<Vec<_>>().join(","))
     }
 }

@@ -68,6 +68,10 @@ pub(super) async fn run(config: &Config, args: Args) -> Result<()> {
             }
             (_, bytes) => writeln!(stdout(), "{}", hex::encode(bytes))?,
         }
+        if let Some(reply) = dialect.watch_reply(&frame.payload) {
+            let reply = Frame::text(reply.into_bytes().into());
+            socket.write_frame(reply).await.context(broken)?;
+        }
     }
     socket
         .write_frame(Frame::close(1000, b""))

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use super::{Address, Count, Interval, Parsed, SecretSource, Size};
 use crate::callback::CallbackSettings;
 use crate::dialects::DialectTable;
+use crate::dialects::synapse::SynapseTable;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -33,6 +34,7 @@ pub(crate) struct Settings {
     pub(crate) drain: Drain,
     pub(crate) callback: Option<CallbackSettings>,
     // Each dialect's table.
+    pub(crate) synapse: Option<SynapseTable>,
     pub(crate) cozy: Option<crate::dialects::cozy::CozyTable>,
     pub(crate) freesdn: Option<crate::dialects::freesdn::FreeSdnTable>,
     pub(crate) mosaic: Option<crate::dialects::mosaic::MosaicTable>,
@@ -80,6 +82,7 @@ impl Settings {
     pub(crate) fn dialects(&self) -> Vec<&dyn DialectTable> {
         let tables = [
             // One line for each dialect: `table(&self.name),`
+            table(&self.synapse),
             table(&self.cozy),
             table(&self.freesdn),
             table(&self.mosaic),
@@ -91,6 +94,7 @@ impl Settings {
     pub(super) fn without_file() -> Result<Self> {
         let tables: &[&str] = &[
             // One line for each dialect: `"[name]",`
+            "[synapse]",
             "[cozy]",
             "[freesdn]",
             "[mosaic]",

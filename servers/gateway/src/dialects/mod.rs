@@ -7,6 +7,7 @@ pub(crate) mod cozy;
 pub(crate) mod freesdn;
 mod keys;
 pub(crate) mod mosaic;
+pub(crate) mod synapse;
 
 use std::time::Duration;
 
@@ -42,6 +43,12 @@ pub(crate) trait DialectTable: Send + Sync {
     fn watch(&self, config: &Config, host: &str, grant: &Grant, topic: &str) -> Result<Watch> {
         let _ = (config, host, grant, topic);
         bail!("the {} dialect cannot be watched", self.name())
+    }
+
+    /// What `isogloss watch` sends in answer to a message.
+    fn watch_reply(&self, message: &[u8]) -> Option<String> {
+        let _ = message;
+        None
     }
 
     /// What the first start suggests trying. `host` is the gateway's host and port.
