@@ -165,7 +165,6 @@ fn validate(run: Vec<Submission<Bytes>>, policy: &dyn RecordPolicy) -> Vec<Submi
     let mut check = |client: &Client, bytes| {
         let record = validator.validate(bytes).map_err(|cause| {
             tracing::debug!(address = %client.address(), %cause, "an invalid record was submitted");
-            policy.invalid_submission(client);
             SubmissionCode::REJECTED_INVALID
         })?;
         policy.submission(client, &record)?;

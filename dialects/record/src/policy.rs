@@ -35,9 +35,6 @@ pub trait RecordPolicy: Send + Sync + 'static {
     fn submission(&self, client: &Client, record: &Record) -> Result<(), Rejection> {
         Ok(())
     }
-
-    /// Told that a client submitted an invalid record.
-    fn invalid_submission(&self, client: &Client) {}
 }
 
 /// The policy of a relay that was given none.

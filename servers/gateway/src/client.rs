@@ -13,12 +13,15 @@ use isogloss_core::http::Body;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{self, WebPkiSupportedAlgorithms, ring};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
 
 pub(crate) type Client = hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Body>;
+
+/// What a client shows to a server that asks for a certificate.
+pub(crate) type Identity = (CertificateDer<'static>, PrivateKeyDer<'static>);
 
 /// Which servers a client believes.
 pub(crate) enum Trust<'a> {
@@ -37,7 +40,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Shorter than common servers keep an idle connection, so that few requests meet a closing one.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_millis(1500);
 
-pub(crate) fn new(trust: Trust<'_>) -> Result<Client> {
+pub(crate) fn new(trust: Trust<'_>, identity: Option<Identity>) -> Result<Client> {
     #[allow(deprecated, reason = "ring needs no build tool but a C compiler")]
     let provider = Arc::new(ring::default_provider());
     let algorithms = provider.signature_verification_algorithms;
@@ -61,12 +64,16 @@ pub(crate) fn new(trust: Trust<'_>) -> Result<Client> {
             builder.dangerous().with_custom_certificate_verifier(pinned)
         }
     };
+    let tls = match identity {
+        Some((certificate, key)) => tls.with_client_auth_cert(vec![certificate], key)?,
+        None => tls.with_no_client_auth(),
+    };
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
     let connector = HttpsConnectorBuilder::new()
-        .with_tls_config(tls.with_no_client_auth())
+        .with_tls_config(tls)
         .https_or_http()
         .enable_http1()
         .wrap_connector(tcp);

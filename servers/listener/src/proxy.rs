@@ -17,6 +17,13 @@ pub struct Network(IpNet);
 #[non_exhaustive]
 pub struct NetworkError;
 
+impl Network {
+    /// Whether `address` is in the block.
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.0.contains(&address)
+    }
+}
+
 impl FromStr for Network {
     type Err = NetworkError;
 
@@ -30,7 +37,7 @@ impl FromStr for Network {
 }
 
 pub(crate) fn is_trusted(address: IpAddr, proxies: &[Network]) -> bool {
-    proxies.iter().any(|network| network.0.contains(&address))
+    proxies.iter().any(|network| network.contains(address))
 }
 
 /// The nearest hop that is not a trusted proxy. Hops beyond it are that client's own claims.

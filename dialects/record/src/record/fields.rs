@@ -78,8 +78,7 @@ impl Timestamp {
 
     /// The present, by the system clock.
     pub fn now() -> Self {
-        let unix = SystemTime::now().duration_since(UNIX_EPOCH);
-        Self::from_millis(unix.unwrap_or_default().as_millis() as u64 + Self::LEAP_MILLIS)
+        SystemTime::now().into()
     }
 
     /// A time on the protocol's own scale. One beyond 48 bits becomes the greatest that fits.
@@ -103,6 +102,14 @@ impl Timestamp {
     pub(crate) fn to_le_bytes(self) -> [u8; 6] {
         let [bytes @ .., _, _] = self.0.to_le_bytes();
         bytes
+    }
+}
+
+/// Exact for any time since 2017. One before 1970 counts as 1970.
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let unix = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self::from_millis(unix.as_millis().min(Self::LIMIT.into()) as u64 + Self::LEAP_MILLIS)
     }
 }
 

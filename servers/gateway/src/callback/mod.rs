@@ -104,7 +104,8 @@ impl Callback {
             |set: Option<Interval>, default| set.unwrap_or(Interval::seconds(default)).0;
         let concurrency = settings.concurrency.map_or(64, |count| count.0);
         Ok(Self(Arc::new(Shared {
-            client: client::new(trust).map_err(|problem| config.error("callback.ca", problem))?,
+            client: client::new(trust, None)
+                .map_err(|problem| config.error("callback.ca", problem))?,
             url: url.to_string().trim_end_matches('/').into(),
             secrets,
             turns: Arc::new(Semaphore::new(concurrency.min(Semaphore::MAX_PERMITS))),

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod publish;
+mod record;
 mod remote;
 mod watch;
 
@@ -63,6 +64,10 @@ enum Command {
     /// Connect to a running gateway as a client, and print each message that arrives
     Watch(watch::Args),
 
+    /// Sign, submit, query and back up the record dialect's records
+    #[command(subcommand)]
+    Record(record::Command),
+
     /// Check the config file, and the secrets and certificates that it names
     ///
     /// Nothing is changed, and no port is opened, so this is safe beside a running gateway.
@@ -91,6 +96,7 @@ impl Cli {
             Command::Token { dialect, grant } => token(&Config::load(&settings)?, &dialect, &grant),
             Command::Publish(args) => publish::run(&Config::load(&settings)?, args).await,
             Command::Watch(args) => watch::run(&Config::load(&settings)?, args).await,
+            Command::Record(command) => record::run(&Config::load(&settings)?, command).await,
             Command::CheckConfig { file } => {
                 let config = file.or(settings.config);
                 check_config(Config::load(&ConfigArgs { config, ..settings })?).await

@@ -9,7 +9,7 @@ use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use isogloss_core::http::{Body, Request, Response, StatusCode};
 
-use crate::client::{self, Client, Trust};
+use crate::client::{self, Client, Identity, Trust};
 use crate::config::{Config, Listen};
 
 const MAX_ANSWER_BYTES: usize = 1 << 20;
@@ -37,19 +37,40 @@ pub(crate) struct Remote {
 impl RemoteArgs {
     /// The address that clients connect to.
     pub(crate) fn for_clients(&self, config: &Config) -> Result<Remote> {
+        self.for_clients_as(config, None)
+    }
+
+    pub(crate) fn for_clients_as(
+        &self,
+        config: &Config,
+        identity: Option<Identity>,
+    ) -> Result<Remote> {
         let (listen, tls) = (config.settings.listen, config.settings.tls.clone());
-        self.remote(config, &Listen { listen, tls })
+        self.remote(config, &Listen { listen, tls }, identity)
     }
 
     /// The address of the control API.
     pub(crate) fn for_control(&self, config: &Config) -> Result<Remote> {
         match &config.settings.control {
-            Some(control) => self.remote(config, control),
+            Some(control) => self.remote(config, control, None),
             None => self.for_clients(config),
         }
     }
 
-    fn remote(&self, config: &Config, configured: &Listen) -> Result<Remote> {
+    /// The path in `--url`, if it has one.
+    pub(crate) fn path(&self) -> Option<&str> {
+        self.url
+            .as_ref()
+            .map(Uri::path)
+            .filter(|path| path.len() > 1)
+    }
+
+    fn remote(
+        &self,
+        config: &Config,
+        configured: &Listen,
+        identity: Option<Identity>,
+    ) -> Result<Remote> {
         let certificate = configured.tls.as_ref().map(|tls| config.path(&tls.cert));
         let (host, trust) = match &self.url {
             // The certificate is at hand, and is unlikely to name the address that is listened on.
@@ -76,7 +97,7 @@ impl RemoteArgs {
             "https"
         };
         Ok(Remote {
-            client: client::new(trust)?,
+            client: client::new(trust, identity)?,
             scheme,
             host,
         })

@@ -38,6 +38,7 @@ pub(crate) struct Settings {
     pub(crate) cozy: Option<crate::dialects::cozy::CozyTable>,
     pub(crate) freesdn: Option<crate::dialects::freesdn::FreeSdnTable>,
     pub(crate) mosaic: Option<crate::dialects::mosaic::MosaicTable>,
+    pub(crate) record: Option<crate::dialects::record::RecordTable>,
 }
 
 /// An address with its own TLS settings.
@@ -86,6 +87,7 @@ impl Settings {
             table(&self.cozy),
             table(&self.freesdn),
             table(&self.mosaic),
+            table(&self.record),
         ];
         tables.into_iter().flatten().collect()
     }
@@ -98,6 +100,7 @@ impl Settings {
             "[cozy]",
             "[freesdn]",
             "[mosaic]",
+            "[record]",
         ];
         Ok(toml::from_str(&tables.join("\n"))?)
     }

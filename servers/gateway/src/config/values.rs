@@ -119,6 +119,7 @@ impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Parsed<T> {
             Value::String(text) => text,
             Value::Integer(number) => number.to_string(),
             Value::Float(number) => number.to_string(),
+            Value::Datetime(time) => time.to_string(),
             // The type's own error says best what it takes.
             _ => String::new(),
         };

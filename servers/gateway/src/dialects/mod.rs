@@ -7,6 +7,7 @@ pub(crate) mod cozy;
 pub(crate) mod freesdn;
 mod keys;
 pub(crate) mod mosaic;
+pub(crate) mod record;
 pub(crate) mod synapse;
 
 use std::time::Duration;

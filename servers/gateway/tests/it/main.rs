@@ -2,4 +2,5 @@
 
 mod control;
 mod mosaic;
+mod record;
 mod support;
