@@ -37,6 +37,8 @@ SESSIONS: dict[str, dict[str, Any]] = {
     "bob-token": {"user": 2, "role": "viewer", "scope": "io.cozy.files:GET", "sites": ["paris"]},
 }
 
+FOCUS_BY_USER: dict[str, str] = {}
+
 
 def auth(body: bytes) -> Answer:
     """Says who a client is. Asked when it connects, and again at intervals while it stays."""
@@ -46,8 +48,19 @@ def auth(body: bytes) -> Answer:
     return HTTPStatus.OK, identity
 
 
+def mosaic_focus(body: bytes) -> Answer:
+    """Notes which torrent a user looks at, so as to publish inspector:tick for just those."""
+    change = json.loads(body)
+    if change["id"] is None:
+        FOCUS_BY_USER.pop(change["user"], None)
+    else:
+        FOCUS_BY_USER[change["user"]] = change["id"]
+    return HTTPStatus.OK, {}
+
+
 CALLBACKS: dict[str, Callable[[bytes], Answer]] = {
     "auth": auth,
+    "mosaic/focus": mosaic_focus,
 }
 
 
