@@ -23,16 +23,16 @@ pub(crate) fn frame(event: &Event, frame: &mut Encoder<'_>) -> Result<(), Skip> 
         _ => Members::new(),
     };
     let meta = event.meta().map(members_of).transpose()?;
-    let rev = meta.as_ref().and_then(|meta| string(meta, "rev"));
-    if let Some(rev) = rev.or_else(|| string(&members, "_rev")) {
+    let given_rev = meta.as_ref().and_then(|meta| string(meta, "rev"));
+    if let Some(rev) = given_rev.or_else(|| string(&members, "_rev")) {
         frame.push_str(r#","rev":"#).push_str(rev);
     }
 
     frame.push_str(r#","doc":"#);
     let doc = doc.map_or("{}", Json::as_str);
-    match (event.id(), doc.strip_prefix('{')) {
-        (Some(id), Some(body)) => push_with_id(frame, id, body, &members),
-        _ => _ = frame.push_str(doc),
+    match doc.strip_prefix('{') {
+        Some(body) => push_document(frame, body, &members, event.id(), given_rev),
+        None => _ = frame.push_str(doc),
     }
     if let (Op::Update | Op::Delete, Some(old)) = (event.op(), event.old().filter(is_present)) {
         frame.push_str(r#","old":"#).push_str(old.as_str());
@@ -41,17 +41,29 @@ pub(crate) fn frame(event: &Event, frame: &mut Encoder<'_>) -> Result<(), Skip> 
     Ok(())
 }
 
-/// Writes the object whose text after the brace is `body`, with `id` as its `_id`: Cozy's own
-/// client shows a handler nothing but the document.
-fn push_with_id(frame: &mut Encoder<'_>, id: &str, body: &str, members: &Members<'_>) {
+/// Writes the object whose text after the brace is `body`, with the event's id as its `_id` and
+/// with a `_rev` if it lacks one: Cozy's own client shows a handler nothing but the document.
+fn push_document(
+    frame: &mut Encoder<'_>,
+    body: &str,
+    members: &Members<'_>,
+    id: Option<&str>,
+    rev: Option<&str>,
+) {
     let own_id = member(members, "_id");
     let unquoted = own_id.and_then(|json| json.strip_prefix('"')?.strip_suffix('"'));
-    if unquoted == Some(id) && !id.contains('\\') {
-        frame.push_str("{").push_str(body);
-        return;
+    let new_id = id.filter(|&id| unquoted != Some(id) || id.contains('\\'));
+    let mut comma = "";
+    frame.push_str("{");
+    if let Some(id) = new_id {
+        frame.push_str(r#""_id":"#).push_json_str(id);
+        comma = ",";
     }
-    frame.push_str(r#"{"_id":"#).push_json_str(id);
-    if own_id.is_some() {
+    if let (Some(rev), None) = (rev, member(members, "_rev")) {
+        frame.push_str(comma).push_str(r#""_rev":"#).push_str(rev);
+        comma = ",";
+    }
+    if new_id.is_some() && own_id.is_some() {
         for (name, value) in members.iter().filter(|(name, _)| name != "_id") {
             frame.push_str(",").push_json_str(name);
             frame.push_str(":").push_str(value);
@@ -60,7 +72,7 @@ fn push_with_id(frame: &mut Encoder<'_>, id: &str, body: &str, members: &Members
     } else if body.trim_start() == "}" {
         frame.push_str("}");
     } else {
-        frame.push_str(",").push_str(body);
+        frame.push_str(comma).push_str(body);
     }
 }
 

@@ -1,0 +1,7 @@
+//! The Cozy dialect, driven without sockets. The conformance suite tests it through them.
+
+mod auth;
+mod commands;
+mod events;
+mod notify;
+mod support;
