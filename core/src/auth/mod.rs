@@ -5,6 +5,8 @@ mod principal;
 mod revocation;
 mod secret;
 
+use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -49,6 +51,28 @@ pub trait Authenticator: Send + Sync + 'static {
     /// [`AuthError::Unavailable`]. Default: 5 minutes.
     fn grace(&self) -> Duration {
         Duration::from_secs(300)
+    }
+}
+
+/// Lets several dialects share one authenticator.
+#[async_trait]
+impl<T: Authenticator + ?Sized> Authenticator for Arc<T> {
+    async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        T::authenticate(self, credential).await
+    }
+
+    async fn revalidate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        T::revalidate(self, credential).await
+    }
+
+    fn grace(&self) -> Duration {
+        T::grace(self)
+    }
+}
+
+impl fmt::Debug for dyn Authenticator {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Authenticator")
     }
 }
 

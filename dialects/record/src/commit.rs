@@ -27,7 +27,7 @@ pub(crate) fn commit(
     position: Option<u64>,
 ) -> Result<Committed, StoreError> {
     let mut txn = store.begin()?;
-    let last = txn.position()?;
+    let last = txn.view().position()?;
     let position = position.unwrap_or(last + 1);
     if position <= last {
         return Err(StoreError::new(format!(
@@ -42,7 +42,7 @@ pub(crate) fn commit(
         let (accepted, flags) = (code == SubmissionCode::OK, entry.record.flags());
         changed |= accepted && !flags.contains(Flags::EPHEMERAL);
         let audience = (accepted && flags.contains(Flags::TO_RECIPIENTS))
-            .then(|| audience(&*txn, &entry.record))
+            .then(|| audience(txn.view(), &entry.record))
             .transpose()?;
         verdicts.push(Verdict { code, audience });
     }
@@ -59,7 +59,7 @@ fn decide(txn: &mut dyn Transaction, entry: &LogEntry) -> Result<SubmissionCode,
         let Some(submitter) = entry.submitter else {
             return Ok(SubmissionCode::REJECTED_REQUIRES_AUTHN);
         };
-        if submitter != signer && !acts_for(txn, submitter, author)? {
+        if submitter != signer && !acts_for(txn.view(), submitter, author)? {
             return Ok(SubmissionCode::REJECTED_REQUIRES_AUTHZ);
         }
     }
@@ -67,8 +67,8 @@ fn decide(txn: &mut dyn Transaction, entry: &LogEntry) -> Result<SubmissionCode,
         return Ok(SubmissionCode::OK);
     }
     // The ID's hash covers the address, so a duplicate is found here too.
-    if let Some(stored) = txn.get(&record.address())? {
-        if signer != stored.signing_key() && !acts_for(txn, signer, author)? {
+    if let Some(stored) = txn.view().get(&record.address())? {
+        if signer != stored.signing_key() && !acts_for(txn.view(), signer, author)? {
             return Ok(SubmissionCode::REJECTED_REQUIRES_AUTHZ);
         }
         if record.id() <= stored.id() {

@@ -52,13 +52,13 @@ impl SynapseBuilder {
     /// Asks clients for this password. With neither a password nor an authenticator anyone may
     /// connect, except a web page of another origin.
     pub fn password(self, password: impl Into<Secret>) -> Self {
-        self.authenticator(Arc::new(Password(password.into())))
+        self.authenticator(Password(password.into()))
     }
 
     /// Has passwords checked by `authenticator`, instead of against a fixed one. It is also given
     /// the user name of Basic auth, and must answer with a principal of this dialect's tenant.
-    pub fn authenticator(mut self, authenticator: Arc<dyn Authenticator>) -> Self {
-        self.authenticator = Some(authenticator);
+    pub fn authenticator(mut self, authenticator: impl Authenticator) -> Self {
+        self.authenticator = Some(Arc::new(authenticator));
         self
     }
 

@@ -257,6 +257,10 @@ impl<T: Readable> Open<T> {
 }
 
 impl Transaction for Open<RwTxn<'_>> {
+    fn view(&self) -> &dyn View {
+        self
+    }
+
     fn insert(&mut self, record: &Record, received: Timestamp) -> Result<(), StoreError> {
         let Self { txn, tables } = self;
         let id = record.id();

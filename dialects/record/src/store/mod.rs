@@ -38,8 +38,11 @@ pub trait View {
     fn scan(&self, scan: &Scan<'_>, visit: &mut Visitor<'_>) -> Result<(), StoreError>;
 }
 
-/// Changes to a store, which its own reads see. Dropping it discards them.
-pub trait Transaction: View {
+/// Changes to a store. Dropping it discards them.
+pub trait Transaction {
+    /// The store as it would be with the changes so far.
+    fn view(&self) -> &dyn View;
+
     /// Adds a record, whose ID and address are both free.
     fn insert(&mut self, record: &Record, received: Timestamp) -> Result<(), StoreError>;
 

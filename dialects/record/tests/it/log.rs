@@ -124,21 +124,11 @@ impl View for State {
     }
 }
 
-impl View for Draft<'_> {
-    fn position(&self) -> Result<u64, StoreError> {
-        self.0.position()
-    }
-
-    fn get(&self, reference: &Reference) -> Result<Option<Record>, StoreError> {
-        self.0.get(reference)
-    }
-
-    fn scan(&self, scan: &Scan<'_>, visit: &mut Visitor<'_>) -> Result<(), StoreError> {
-        self.0.scan(scan, visit)
-    }
-}
-
 impl Transaction for Draft<'_> {
+    fn view(&self) -> &dyn View {
+        &self.0
+    }
+
     fn insert(&mut self, record: &Record, received: Timestamp) -> Result<(), StoreError> {
         self.0
             .records

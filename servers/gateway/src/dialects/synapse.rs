@@ -52,7 +52,7 @@ impl DialectTable for SynapseTable {
             .spool_dir(config.data_dir());
         if !self.open {
             let authenticator = setup.authenticator("synapse", self.auth, passwords)?;
-            builder = builder.authenticator(Arc::new(authenticator));
+            builder = builder.authenticator(authenticator);
         }
         if self.command_callback {
             builder = builder.backend(SynapseBackend(setup.callback("synapse.command_callback")?));

@@ -1,0 +1,4 @@
+//! Runs the examples as their readers would.
+
+mod programs;
+mod store;
