@@ -58,8 +58,16 @@ def mosaic_focus(body: bytes) -> Answer:
     return HTTPStatus.OK, {}
 
 
+def freesdn_agent(body: bytes) -> Answer:
+    """Hears of an agent's arrival, reports and departure. Only the first has a use for an answer."""
+    news = json.loads(body)
+    print("agent", news["agent_id"], news["event"], file=sys.stderr)
+    return HTTPStatus.OK, {"schedules": []}
+
+
 CALLBACKS: dict[str, Callable[[bytes], Answer]] = {
     "auth": auth,
+    "freesdn/agent": freesdn_agent,
     "mosaic/focus": mosaic_focus,
 }
 

@@ -1,6 +1,10 @@
 //! The gateway, tested through its binary and real sockets.
 
+mod clients;
 mod control;
+mod cozy;
+mod freesdn;
 mod mosaic;
 mod record;
+mod stub;
 mod support;

@@ -1,0 +1,63 @@
+//! A backend that gives every callback the same answer, and remembers what it was sent.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use isogloss_core::Hub;
+use isogloss_core::http::{self, Request, Route, StatusCode};
+use isogloss_listener::Listener;
+use parking_lot::Mutex;
+use serde_json::Value;
+
+pub(crate) struct Stub(SocketAddr, Arc<Mutex<State>>);
+
+struct State {
+    answer: (StatusCode, Value),
+    requests: Vec<(String, Value)>,
+}
+
+impl Stub {
+    pub(crate) fn start(answer: Value) -> Self {
+        let state = Arc::new(Mutex::new(State {
+            answer: (StatusCode::OK, answer),
+            requests: Vec::new(),
+        }));
+        let route = Route::with_state(
+            "/*",
+            state.clone(),
+            |state, mut request: Request| async move {
+                let body = request.body_mut().read(usize::MAX).await.unwrap();
+                let name = request.uri().path()[1..].to_owned();
+                let mut state = state.lock();
+                state
+                    .requests
+                    .push((name, serde_json::from_slice(&body).unwrap()));
+                http::json(state.answer.0, &state.answer.1)
+            },
+        );
+        let listener = Listener::builder(&Hub::new()).route(route).build().unwrap();
+        let socket = isogloss_listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let address = socket.local_addr().unwrap();
+        tokio::spawn(listener.serve(socket));
+        Self(address, state)
+    }
+
+    /// The `[callback]` table that leads here, with no cache.
+    pub(crate) fn table(&self) -> String {
+        format!(
+            "[callback]\nurl = 'http://{}'\ncache = 0\ntimeout = '60s'\n",
+            self.0
+        )
+    }
+
+    pub(crate) fn answer(&self, status: u16, body: Value) {
+        self.1.lock().answer = (status.try_into().unwrap(), body);
+    }
+
+    /// The bodies that the callback of this name was sent.
+    pub(crate) fn requests(&self, name: &str) -> Vec<Value> {
+        let state = self.1.lock();
+        let named = state.requests.iter().filter(|(other, _)| other == name);
+        named.map(|(_, body)| body.clone()).collect()
+    }
+}
