@@ -1,0 +1,193 @@
+//! One torrent: what clients want of it, and what the engine last said of it.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::{Duration, SystemTime};
+
+use super::Meter;
+use crate::engine::{Engine, Loaded, Progress, Resolving, Sample};
+use crate::metainfo::{FileInfo, Metainfo};
+use crate::store::{Both, TorrentRecord};
+
+pub(crate) struct Torrent {
+    pub(crate) record: TorrentRecord,
+    pub(crate) metainfo: Option<Metainfo>,
+    pub(crate) seen: Seen,
+    /// When it changed, if that is yet to be published.
+    pub(crate) changed_at: Option<SystemTime>,
+    pub(super) run: Run,
+    /// The record holds figures that the store does not.
+    pub(super) is_unsaved: bool,
+    /// The connection numbers promised to peers that a client has added.
+    pub(super) promised: BTreeMap<SocketAddr, u64>,
+    next_connection: u64,
+}
+
+#[derive(Default)]
+pub(super) enum Run {
+    /// A paused magnet, or a torrent that could not be loaded.
+    #[default]
+    Idle,
+    Resolving(Resolving),
+    Loaded(Loaded),
+}
+
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Seen {
+    pub(crate) is_checking: bool,
+    pub(crate) error: Option<String>,
+    pub(crate) is_finished: bool,
+    pub(crate) pieces: Vec<u8>,
+    pub(crate) meter: Meter,
+    pub(crate) seeds: u32,
+    pub(crate) peers: BTreeMap<SocketAddr, Peer>,
+    file_bytes: Vec<u64>,
+}
+
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Peer {
+    pub(crate) connection: u64,
+    pub(crate) client: String,
+    pub(crate) meter: Meter,
+}
+
+impl Seen {
+    /// The engine counts seeds but does not name them, so this is 1 if all peers are, and else 0.
+    pub(crate) fn peer_progress(&self) -> u8 {
+        (self.seeds as usize >= self.peers.len()).into()
+    }
+}
+
+impl Torrent {
+    pub(super) fn new(record: TorrentRecord, metainfo: Option<Metainfo>) -> Self {
+        let now = SystemTime::now();
+        // From the clock, so that no peer has the id, and the `user_data`, of one before a restart.
+        let since_epoch = now
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default();
+        Self {
+            record,
+            metainfo,
+            seen: Seen::default(),
+            changed_at: Some(now),
+            run: Run::Idle,
+            is_unsaved: false,
+            promised: BTreeMap::new(),
+            next_connection: since_epoch.as_micros() as u64,
+        }
+    }
+
+    pub(crate) fn name(&self) -> Option<&str> {
+        let own = self.metainfo.as_ref().map(|metainfo| &*metainfo.name);
+        own.or(self.record.name.as_deref())
+    }
+
+    /// Without padding, as [`TorrentRecord::bytes_done`] is.
+    pub(crate) fn size(&self) -> u64 {
+        self.files().map(|(file, _)| file.size).sum()
+    }
+
+    /// Each file, with the bytes of it that are here.
+    pub(crate) fn files(&self) -> impl Iterator<Item = (&FileInfo, u64)> {
+        let files = self.metainfo.iter().flat_map(|metainfo| &metainfo.files);
+        files.zip(
+            self.seen
+                .file_bytes
+                .iter()
+                .copied()
+                .chain(std::iter::repeat(0)),
+        )
+    }
+
+    pub(super) fn touch(&mut self) {
+        self.changed_at = Some(SystemTime::now());
+    }
+
+    pub(super) fn promise_connection(&mut self, peer: SocketAddr) -> u64 {
+        self.promised
+            .retain(|peer, _| self.record.peers.contains(peer));
+        self.next_connection += 1;
+        *self.promised.entry(peer).or_insert(self.next_connection)
+    }
+
+    /// Asks the engine how things stand. With `tick`, the time since the last one, rates move on.
+    pub(super) fn observe(&mut self, engine: &Engine, tick: Option<Duration>) {
+        let Run::Loaded(loaded) = &self.run else {
+            return;
+        };
+        // Or clients would never hear of a short check.
+        if self.seen.is_checking && self.changed_at.is_some() {
+            return;
+        }
+        let before = self.seen.clone();
+        match engine.sample(loaded) {
+            Sample::Checking => {}
+            Sample::Failed(error) => self.fail(error),
+            Sample::Checked(progress) => self.take_in(progress),
+        }
+        if let Some(elapsed) = tick {
+            let peers = self.seen.peers.values_mut().map(|peer| &mut peer.meter);
+            peers
+                .chain([&mut self.seen.meter])
+                .for_each(|meter| meter.tick(elapsed));
+        }
+        if self.seen != before {
+            self.is_unsaved = true;
+            self.touch();
+        }
+    }
+
+    pub(super) fn fail(&mut self, error: String) {
+        if self.seen.error.is_none() {
+            tracing::warn!(id = self.record.id(), error, "a torrent has stopped");
+        }
+        self.seen.error = Some(error);
+        self.seen.is_checking = false;
+        self.disconnect();
+    }
+
+    /// Notes that the engine has dropped the peers, and will count from zero.
+    pub(super) fn disconnect(&mut self) {
+        self.seen.meter = Meter::default();
+        self.seen.seeds = 0;
+        self.seen.peers.clear();
+    }
+
+    fn take_in(&mut self, progress: Progress) {
+        let mut earlier = std::mem::take(&mut self.seen.peers);
+        for sample in progress.peers {
+            let mut peer = earlier.remove(&sample.address).unwrap_or_else(|| {
+                self.next_connection += 1;
+                let connection = self
+                    .promised
+                    .remove(&sample.address)
+                    .unwrap_or(self.next_connection);
+                Peer {
+                    connection,
+                    ..Peer::default()
+                }
+            });
+            peer.client = sample.client;
+            peer.meter.read(sample.transferred, &mut Both::default());
+            self.seen.peers.insert(sample.address, peer);
+        }
+        self.seen
+            .meter
+            .read(progress.transferred, &mut self.record.transferred);
+        self.seen.is_checking = false;
+        self.seen.is_finished = progress.is_finished;
+        self.seen.seeds = progress.seeds;
+        if let Some(metainfo) = self
+            .metainfo
+            .as_ref()
+            .filter(|_| self.seen.pieces != progress.pieces)
+        {
+            let done = |file| metainfo.bytes_done(file, &progress.pieces);
+            self.seen.file_bytes = metainfo.files.iter().map(done).collect();
+            self.seen.pieces = progress.pieces;
+            self.record.bytes_done = self.seen.file_bytes.iter().sum();
+        }
+        let completed_at = self.record.completed_at.unwrap_or_else(SystemTime::now);
+        self.record.completed_at = progress.is_finished.then_some(completed_at);
+    }
+}

@@ -1,0 +1,9 @@
+//! The daemon, tested through its binary. Every one runs with `--offline`, on loopback.
+
+mod commands;
+mod conformance;
+mod fixture;
+mod mosaic;
+mod rpc;
+mod support;
+mod transfers;
