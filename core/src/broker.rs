@@ -37,6 +37,13 @@ pub trait Broker: Send + Sync + 'static {
         let _ = interest;
     }
 
+    /// Waits until the tenant's events that were published before the call have been delivered
+    /// here, so that a subscription made next gets none of them.
+    async fn catch_up(&self, tenant: &str) -> Result<(), Unavailable> {
+        let _ = tenant;
+        Ok(())
+    }
+
     /// Waits until every interest added so far is in force on all nodes.
     async fn settle(&self) -> Result<(), Unavailable> {
         Ok(())

@@ -121,15 +121,20 @@ impl Feed {
             return Err(SubscribeError::TooLong(Event::MAX_NAME_BYTES));
         }
         let peer = &self.subscriber.peer;
-        peer.add_subscription()?;
         let broker = peer.hub().broker();
+        let try_again = |_: &_| peer.close(CloseReason::TryAgain);
+        // A held feed tells old events from new by their positions.
+        if !self.subscriber.is_holding() {
+            let caught_up = broker.catch_up(self.subscriber.tenant()).await;
+            caught_up.inspect_err(try_again)?;
+        }
+        peer.add_subscription()?;
         peer.mount()
             .registry()
             .write()
             .insert(&key, &self.subscriber, broker);
         self.keys.insert(at, key);
-        let settled = broker.settle().await;
-        Ok(settled.inspect_err(|_| peer.close(CloseReason::TryAgain))?)
+        Ok(broker.settle().await.inspect_err(try_again)?)
     }
 
     /// Removes a key, and tells whether the feed held it. On return nothing more is queued for it.
@@ -198,6 +203,10 @@ impl<'a> Candidate<'a> {
 impl Subscriber {
     pub(crate) fn tenant(&self) -> &str {
         &self.tenant
+    }
+
+    fn is_holding(&self) -> bool {
+        self.gate.lock().as_deref().is_some_and(Gate::is_holding)
     }
 
     fn leave(&self, keys: &[Key]) {

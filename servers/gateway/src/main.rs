@@ -11,6 +11,7 @@
 
 mod callback;
 mod client;
+mod cluster;
 mod commands;
 mod config;
 mod control;
@@ -28,9 +29,13 @@ use tracing_subscriber::filter::LevelFilter;
 #[tokio::main]
 async fn main() -> ExitCode {
     let cli = commands::Cli::parse();
-    let filter = EnvFilter::builder()
+    let mut filter = EnvFilter::builder()
         .with_default_directive(LevelFilter::INFO.into())
         .from_env_lossy();
+    // We report the broker's faults ourselves, once each.
+    if !filter.to_string().contains("async_nats") {
+        filter = filter.add_directive("async_nats=off".parse().expect("a valid directive"));
+    }
     tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)

@@ -71,6 +71,13 @@ impl DiskStorage {
         let writer = Writer::start(Directory::claim(directory.as_ref())?)?;
         Ok(Self(Arc::new(writer)))
     }
+
+    /// The tables in the directory, each with its stored version, for copying them elsewhere.
+    pub async fn tables(&self) -> Result<Vec<TableSpec>, StorageError> {
+        let (answer, tables) = tokio::sync::oneshot::channel();
+        self.0.run(Job::List(answer)).await?;
+        tables.await.map_err(StorageError::failed)
+    }
 }
 
 #[async_trait]

@@ -26,6 +26,7 @@ pub(crate) struct Writer {
 pub(crate) enum Job {
     Open(TableSpec, WeakReplica),
     Write(Arc<str>, Vec<Change>),
+    List(oneshot::Sender<Vec<TableSpec>>),
 }
 
 struct Order {
@@ -93,6 +94,7 @@ impl Worker {
                 let _entered = runtime.enter();
                 drop(done.send(match job {
                     Job::Open(spec, replica) => self.open(&spec, replica),
+                    Job::List(answer) => self.list().map(|tables| drop(answer.send(tables))),
                     Job::Write(table, changes) => {
                         let committed = committed.clone().map_err(StorageError::failed);
                         committed.map(|()| self.apply(&table, &changes))
@@ -105,7 +107,7 @@ impl Worker {
     fn commit(&mut self, orders: &[Order]) -> Result<(), StorageError> {
         if orders
             .iter()
-            .all(|order| matches!(order.job, Job::Open(..)))
+            .all(|order| !matches!(order.job, Job::Write(..)))
         {
             return Ok(());
         }
@@ -165,6 +167,17 @@ impl Worker {
             .retain(|(_, replica)| replica.strong_count() > 0);
         self.replicas.push((name.into(), replica));
         Ok(())
+    }
+
+    fn list(&mut self) -> Result<Vec<TableSpec>, StorageError> {
+        self.transact(|transaction| {
+            let mut tables = Vec::new();
+            for entry in transaction.open_table(VERSIONS)?.iter()? {
+                let (name, version) = entry?;
+                tables.push(TableSpec::durable(name.value(), version.value()));
+            }
+            Ok(tables)
+        })
     }
 
     fn transact<T>(

@@ -1,5 +1,6 @@
 //! The command line.
 
+pub(crate) mod migrate;
 mod publish;
 mod record;
 mod remote;
@@ -68,6 +69,12 @@ enum Command {
     #[command(subcommand)]
     Record(record::Command),
 
+    /// Copy a single node's data into the cluster that `broker` names
+    ///
+    /// The gateway of this data directory must be stopped. Its data stays in place, and nothing
+    /// that the cluster holds is overwritten.
+    Migrate,
+
     /// Check the config file, and the secrets and certificates that it names
     ///
     /// Nothing is changed, and no port is opened, so this is safe beside a running gateway.
@@ -97,6 +104,7 @@ impl Cli {
             Command::Publish(args) => publish::run(&Config::load(&settings)?, args).await,
             Command::Watch(args) => watch::run(&Config::load(&settings)?, args).await,
             Command::Record(command) => record::run(&Config::load(&settings)?, command).await,
+            Command::Migrate => migrate::run(&Config::load(&settings)?).await,
             Command::CheckConfig { file } => {
                 let config = file.or(settings.config);
                 check_config(Config::load(&ConfigArgs { config, ..settings })?).await

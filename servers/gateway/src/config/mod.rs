@@ -67,6 +67,10 @@ impl Config {
         &self.settings.data_dir
     }
 
+    pub(crate) fn is_clustered(&self) -> bool {
+        self.settings.broker.is_some() || !matches!(self.given_secret("broker", &None), Ok(None))
+    }
+
     /// A path from the file, where it is relative to the file's own directory.
     pub(crate) fn path(&self, path: &Path) -> PathBuf {
         let directory = self.file.as_deref().and_then(Path::parent);

@@ -30,7 +30,12 @@ impl Config {
     pub(crate) fn secret(&self, key: &str, source: &Option<SecretSource>) -> Result<Secret> {
         match self.given_secret(key, source)? {
             Some(secret) => Ok(secret),
-            None => generated(&self.generated_secret_path(key)),
+            None => {
+                if self.is_clustered() {
+                    tracing::warn!("`{key}` is generated, so other nodes will not know it; set it");
+                }
+                generated(&self.generated_secret_path(key))
+            }
         }
     }
 

@@ -9,6 +9,7 @@ use serde::Deserialize;
 
 use super::{Address, Count, Interval, Parsed, SecretSource, Size};
 use crate::callback::CallbackSettings;
+use crate::cluster::{BrokerUrls, NatsTable};
 use crate::dialects::DialectTable;
 use crate::dialects::synapse::SynapseTable;
 
@@ -24,6 +25,8 @@ pub(crate) struct Settings {
     pub(crate) previous_api_keys: Vec<SecretSource>,
     #[serde(default)]
     pub(crate) trusted_proxies: Vec<Parsed<Network>>,
+    pub(crate) broker: Option<BrokerUrls>,
+    pub(crate) nats: Option<NatsTable>,
     pub(crate) tls: Option<TlsFiles>,
     #[serde(default)]
     pub(crate) listeners: Vec<Listen>,

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use isogloss_core::storage::MemoryStorage;
 use isogloss_core::{Hub, HubBuilder};
 use isogloss_listener::{Listener, ListenerBuilder, Tls};
+use isogloss_nats::Nats;
 use isogloss_storage::DiskStorage;
 use tokio::task::JoinSet;
 
@@ -18,6 +19,8 @@ pub(crate) use reload::Live;
 #[allow(unused_imports)]
 pub(crate) use setup::{Auth, Setup};
 
+use crate::cluster;
+use crate::commands::migrate;
 use crate::config::{Config, ConfigArgs, Settings};
 use crate::control::Control;
 use reload::Reloads;
@@ -47,8 +50,11 @@ pub(crate) async fn serve(args: &ConfigArgs) -> Result<()> {
     let config = Config::load(args)?;
     raise_file_limit();
     let storage = DiskStorage::open(config.data_dir())?;
-    let hub = hub(&config.settings).storage(storage).build().await?;
-    let mut gateway = Gateway::assemble(&config, &hub).await?;
+    // A node waits for its broker, and catches up, for as long as that takes.
+    let mut gateway = tokio::select! {
+        started = Gateway::start(&config, &storage) => started?,
+        () = async { while signals.next().await == Signal::Reload {} } => return Ok(()),
+    };
 
     let mut serving = JoinSet::new();
     for door in &mut gateway.doors {
@@ -81,14 +87,27 @@ pub(crate) async fn check(mut config: Config) -> Result<()> {
     let scratch = tempfile::tempdir().context("cannot make a scratch directory")?;
     config.settings.data_dir = scratch.path().into();
     let hub = hub(&config.settings).storage(MemoryStorage::default());
-    Gateway::assemble(&config, &hub.build().await?).await?;
+    cluster::settings(&config)?;
+    Gateway::assemble(&config, &hub.build().await?, None).await?;
     Ok(())
 }
 
 impl Gateway {
-    async fn assemble(config: &Config, hub: &Hub) -> Result<Self> {
+    async fn start(config: &Config, storage: &DiskStorage) -> Result<Self> {
+        let hub = hub(&config.settings);
+        let Some(settings) = cluster::settings(config)? else {
+            let hub = hub.storage(storage.clone()).build().await?;
+            return Self::assemble(config, &hub, None).await;
+        };
+        migrate::warn_if_due(config, storage).await?;
+        let nats = cluster::join(&settings).await?;
+        let hub = hub.broker(nats.clone()).storage(nats.clone());
+        Self::assemble(config, &hub.build().await?, Some(&nats)).await
+    }
+
+    async fn assemble(config: &Config, hub: &Hub, nats: Option<&Nats>) -> Result<Self> {
         let settings = &config.settings;
-        let mut setup = Setup::new(config, hub, listener(hub, settings))?;
+        let mut setup = Setup::new(config, hub, nats, listener(hub, settings))?;
         let control = Control::new(&mut setup)?;
         for dialect in settings.dialects() {
             dialect.mount(&mut setup).await?;

@@ -6,6 +6,7 @@ use anyhow::Result;
 use isogloss_core::http::Route;
 use isogloss_core::{AuthError, Authenticator, Credential, Dialect, Hub, Principal, async_trait};
 use isogloss_listener::{Listener, ListenerBuilder};
+use isogloss_nats::Nats;
 use serde::Deserialize;
 
 use super::reload::{Live, Reloads, Swap};
@@ -16,6 +17,8 @@ use crate::config::Config;
 pub(crate) struct Setup<'a> {
     pub(crate) config: &'a Config,
     pub(crate) hub: &'a Hub,
+    /// Present in a cluster.
+    pub(crate) nats: Option<&'a Nats>,
     listener: ListenerBuilder,
     control_routes: Vec<Route>,
     callback: Option<Callback>,
@@ -36,11 +39,17 @@ pub(crate) enum Auth {
 }
 
 impl<'a> Setup<'a> {
-    pub(super) fn new(config: &'a Config, hub: &'a Hub, listener: ListenerBuilder) -> Result<Self> {
+    pub(super) fn new(
+        config: &'a Config,
+        hub: &'a Hub,
+        nats: Option<&'a Nats>,
+        listener: ListenerBuilder,
+    ) -> Result<Self> {
         let reloads = Reloads::default();
         let mut setup = Self {
             config,
             hub,
+            nats,
             listener,
             control_routes: Vec::new(),
             callback: None,

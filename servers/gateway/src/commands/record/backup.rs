@@ -6,20 +6,22 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use isogloss_record::backup::{self, Imported};
+use isogloss_record::store::DiskStore;
 use tempfile::NamedTempFile;
 
+use crate::cluster;
 use crate::config::Config;
-use crate::dialects::record::{open_store, store_dir};
+use crate::dialects::record::{open_log, open_store, store_dir};
 
 pub(super) fn export(config: &Config, path: &Path) -> Result<()> {
     // Otherwise a mistyped directory would give an empty backup.
-    let dir = store_dir(config);
+    let dir = store_dir(config)?;
     ensure!(
         dir.is_dir(),
         "there is no record store in {}",
         dir.display()
     );
-    let store = open_store(config)?;
+    let store = open_store(config, &dir)?;
     let write = || {
         if path == "-" {
             ensure!(!stdout().is_terminal(), "a backup is not text");
@@ -41,13 +43,27 @@ pub(super) fn export(config: &Config, path: &Path) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn import(config: &Config, path: &Path) -> Result<()> {
+pub(super) async fn import(config: &Config, path: &Path) -> Result<()> {
+    let Some(settings) = cluster::settings(config)? else {
+        return merge(path, &open_store(config, &store_dir(config)?)?);
+    };
+    // A node's copy may change only through the log, so the backup is validated apart.
+    let log = open_log(&settings.connect().await?).await?;
+    let scratch = tempfile::tempdir().context("cannot make a scratch directory")?;
+    let store = open_store(config, scratch.path())?;
+    merge(path, &store)?;
+    let count = log.import(store).await?;
+    eprintln!("Records sent to the cluster: {count}.");
+    Ok(())
+}
+
+fn merge(path: &Path, store: &DiskStore) -> Result<()> {
     let read = || {
         let input: Box<dyn io::Read> = match path == "-" {
             true => Box::new(stdin().lock()),
             false => Box::new(File::open(path)?),
         };
-        anyhow::Ok(backup::import(&open_store(config)?, input)?)
+        anyhow::Ok(backup::import(store, input)?)
     };
     let Imported {
         stored,

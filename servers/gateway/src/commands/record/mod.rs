@@ -39,6 +39,7 @@ pub(super) enum Command {
     /// Validate the records of a backup, and merge them into the data directory
     ///
     /// A running gateway serves them at once, but does not send them to open subscriptions.
+    /// In a cluster they go through the broker instead, as new submissions.
     Import {
         /// The backup's file, or - for standard input
         file: PathBuf,
@@ -51,7 +52,7 @@ pub(super) async fn run(config: &Config, command: Command) -> Result<()> {
         Command::Submit(args) => submit::run(config, args).await,
         Command::Query(args) => query::run(config, args).await,
         Command::Export { file } => backup::export(config, &file),
-        Command::Import { file } => backup::import(config, &file),
+        Command::Import { file } => backup::import(config, &file).await,
     }
 }
 

@@ -1,0 +1,209 @@
+//! The handle that a hub holds, and the task that keeps it connected.
+
+use std::fmt;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use isogloss_core::broker::{Broker, Interest, Node};
+use isogloss_core::storage::{Replica, Storage, StorageError, Table, TableSpec};
+use isogloss_core::{Event, PublishError, Unavailable, async_trait};
+use parking_lot::RwLock;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use crate::events::{self, Interests};
+use crate::link::{Link, random};
+use crate::stream::Journal;
+use crate::subject::Subjects;
+use crate::{ConnectError, NatsBuilder, table};
+
+/// The wait before each attempt to reconnect is one to two times this, so that nodes spread out.
+const RETRY: Duration = Duration::from_millis(250);
+
+/// A node's membership of a cluster: give it to a hub as both broker and storage. Cloning is cheap,
+/// and the connection ends with the last clone.
+#[derive(Clone)]
+pub struct Nats {
+    pub(crate) local: Arc<Local>,
+    pub(crate) links: Links,
+    _supervisor: Arc<JoinSet<()>>,
+}
+
+/// What a node keeps from one connection to the next.
+pub(crate) struct Local {
+    pub(crate) settings: NatsBuilder,
+    pub(crate) subjects: Subjects,
+    pub(crate) interests: Interests,
+    nodes: RwLock<Vec<Node>>,
+    journals: RwLock<Vec<Weak<Journal>>>,
+}
+
+/// The latest connection, which may have failed.
+#[derive(Clone)]
+pub(crate) struct Links(watch::Receiver<Arc<Link>>);
+
+impl Nats {
+    /// Starts on a connection to one URL, or to any of several separated by commas.
+    ///
+    /// A URL is `nats://HOST:PORT`, or `tls://HOST:PORT` to require TLS. It may hold
+    /// `USER:PASSWORD@` or `TOKEN@`, percent-encoded.
+    pub fn builder(urls: &str) -> NatsBuilder {
+        NatsBuilder::new(urls)
+    }
+
+    pub(crate) async fn start(settings: NatsBuilder) -> Result<Self, ConnectError> {
+        let local = Arc::new(Local {
+            subjects: Subjects::new(&settings.prefix),
+            settings,
+            interests: Interests::default(),
+            nodes: RwLock::default(),
+            journals: RwLock::default(),
+        });
+        let (link, tasks) = Link::open(&local).await?;
+        let (current, links) = watch::channel(link);
+        let mut supervisor = JoinSet::new();
+        supervisor.spawn(supervise(Arc::clone(&local), current, tasks));
+        Ok(Self {
+            local,
+            links: Links(links),
+            _supervisor: Arc::new(supervisor),
+        })
+    }
+}
+
+#[async_trait]
+impl Broker for Nats {
+    async fn publish(&self, _: &Node, events: Vec<Event>) -> Result<(), PublishError> {
+        Ok(events::publish(&self.links.current(), &events).await?)
+    }
+
+    fn attach(&self, node: Node) {
+        self.local.nodes.write().push(node);
+    }
+
+    fn check(&self, events: &[Event]) -> Result<(), PublishError> {
+        events::check_sizes(events, self.links.current().client.max_payload())?;
+        Ok(self.health()?)
+    }
+
+    fn add_interest(&self, interest: Interest<'_>) {
+        let subject = self.local.subjects.interest(interest);
+        self.local.interests.add(subject);
+    }
+
+    fn remove_interest(&self, interest: Interest<'_>) {
+        let subject = self.local.subjects.interest(interest);
+        self.local.interests.remove(subject);
+    }
+
+    async fn catch_up(&self, tenant: &str) -> Result<(), Unavailable> {
+        let link = self.links.current();
+        let subjects = self.local.subjects.tenant(tenant);
+        if self.local.interests.any_under(&subjects) {
+            link.echo().await?;
+        }
+        link.guard(link.inbox.delivered(&subjects)).await
+    }
+
+    async fn settle(&self) -> Result<(), Unavailable> {
+        let link = self.links.current();
+        link.guard(self.local.interests.settled(link.id)).await
+    }
+
+    fn health(&self) -> Result<(), Unavailable> {
+        let link = self.links.current();
+        link.check()?;
+        let journals = self.local.journals.read();
+        let mut journals = journals.iter().filter_map(Weak::upgrade);
+        journals.try_for_each(|journal| journal.check(&link))
+    }
+}
+
+#[async_trait]
+impl Storage for Nats {
+    async fn open(
+        &self,
+        spec: TableSpec,
+        replica: Arc<dyn Replica>,
+    ) -> Result<Box<dyn Table>, StorageError> {
+        table::open(self, &spec, replica).await
+    }
+}
+
+impl fmt::Debug for Nats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Nats").field(&self.local.settings).finish()
+    }
+}
+
+impl Local {
+    pub(crate) async fn deliver(&self, events: &[Event]) {
+        let nodes = self.nodes.read().clone();
+        for node in nodes {
+            node.deliver(events).await;
+        }
+    }
+
+    /// For a fault that lasts, health must fail first, so that no connection slips in afterwards.
+    pub(crate) fn interrupt(&self) {
+        self.nodes.read().iter().for_each(Node::interrupt);
+    }
+
+    /// Makes the node's health depend on `journal`, for as long as that lives.
+    pub(crate) fn register(&self, journal: &Arc<Journal>) {
+        let mut journals = self.journals.write();
+        journals.retain(|journal| journal.strong_count() > 0);
+        journals.push(Arc::downgrade(journal));
+    }
+
+    pub(crate) fn journals_of(&self, stream: &str) -> Vec<Arc<Journal>> {
+        let journals = self.journals.read();
+        let journals = journals.iter().filter_map(Weak::upgrade);
+        journals.filter(|it| it.name() == stream).collect()
+    }
+}
+
+impl Links {
+    pub(crate) fn current(&self) -> Arc<Link> {
+        Arc::clone(&self.0.borrow())
+    }
+
+    /// Waits for a connection that has not failed.
+    pub(crate) async fn working(&self) -> Arc<Link> {
+        let mut links = self.0.clone();
+        let found = links.wait_for(|link| link.check().is_ok()).await;
+        if let Ok(link) = found.map(|link| Arc::clone(&link)) {
+            return link;
+        }
+        std::future::pending().await
+    }
+}
+
+/// Every fault takes this one way: the link fails, clients are closed, and a new link starts afresh.
+async fn supervise(local: Arc<Local>, current: watch::Sender<Arc<Link>>, mut tasks: JoinSet<()>) {
+    loop {
+        let link = Arc::clone(&current.borrow());
+        tokio::select! {
+            _ = link.failed() => {}
+            _ = tasks.join_next() => link.fail("an internal task stopped"),
+        }
+        let cause = link.failed().await;
+        tracing::error!(%cause, "closing all clients, which may have missed events");
+        local.interrupt();
+        tasks.shutdown().await;
+        drop(link);
+
+        let mut reported = None;
+        tasks = loop {
+            tokio::time::sleep(RETRY + RETRY * (random() % 100) as u32 / 100).await;
+            match Link::open(&local).await {
+                Ok((link, tasks)) => {
+                    current.send_replace(link);
+                    break tasks;
+                }
+                Err(error) if reported.as_ref() == Some(&error) => {}
+                Err(error) => tracing::warn!("{}", reported.insert(error)),
+            }
+        };
+    }
+}

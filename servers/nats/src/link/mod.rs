@@ -1,0 +1,280 @@
+//! One connection to the broker, from its handshake to its first fault.
+//!
+//! Core NATS replays nothing, so a link is never repaired: what it may have missed is unknown.
+
+mod neighbours;
+mod rounds;
+mod tap;
+
+use std::fmt::Display;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use async_nats::{Client, Message, Statistics, jetstream};
+use bytes::Bytes;
+use isogloss_core::{BoxError, Unavailable};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+
+use neighbours::Neighbours;
+use rounds::Rounds;
+pub(crate) use tap::Tap;
+
+use crate::ConnectError;
+use crate::cluster::Local;
+use crate::events::{self, Inbox, Outlet};
+use crate::wire::{self, Pulse, Signal};
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// A broker that does not answer for this long is taken for dead.
+pub(crate) const SILENCE: Duration = Duration::from_secs(7);
+
+/// How long a new node listens for the nodes on other NATS servers before it relies on knowing them.
+const INTRODUCTIONS: Duration = Duration::from_millis(250);
+
+/// A node has a new id on each link.
+pub(crate) type NodeId = u64;
+
+pub(crate) struct Link {
+    pub(crate) id: NodeId,
+    pub(crate) local: Arc<Local>,
+    pub(crate) client: Client,
+    pub(crate) jetstream: jetstream::Context,
+    pub(crate) inbox: Inbox,
+    pub(crate) outlet: Outlet,
+    /// Whether our NATS server has others beside it.
+    pub(crate) is_clustered: bool,
+    neighbours: Neighbours,
+    server: String,
+    statistics: Arc<Statistics>,
+    fault: Fault,
+    echoes: Rounds,
+    echoes_sent: AtomicU64,
+    echoed: watch::Sender<u64>,
+    confirmations: Rounds,
+}
+
+/// The first thing that went wrong with a link.
+#[derive(Clone, Default)]
+pub(crate) struct Fault(watch::Sender<Option<Unavailable>>);
+
+/// Takes in a message. It runs within the client's reading task, so it must be quick.
+pub(crate) type Receive = fn(&Arc<Link>, Message) -> Result<(), BoxError>;
+
+impl Link {
+    /// Connects to any server. The link works for as long as the tasks are kept.
+    pub(crate) async fn open(local: &Arc<Local>) -> Result<(Arc<Self>, JoinSet<()>), ConnectError> {
+        let mut servers = local.settings.servers()?;
+        let first = random() as usize % servers.len();
+        servers.rotate_left(first);
+        let mut errors = Vec::new();
+        for server in servers {
+            let fault = Fault::default();
+            let joined = match local.settings.dial(&server, fault.clone()).await {
+                Ok(client) => Self::join(local, client, fault).await,
+                Err(error) => Err(error),
+            };
+            match joined {
+                Ok(joined) => {
+                    tracing::info!(%server, "connected to the broker");
+                    return Ok(joined);
+                }
+                Err(error) => errors.push(error),
+            }
+        }
+        errors.sort_by_key(|error| matches!(error, ConnectError::Unreachable(_)));
+        Err(errors.remove(0))
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Unavailable> {
+        // The client's word of a disconnection comes late, and can be dropped.
+        if self.statistics.connects.load(Ordering::Relaxed) > 1 {
+            self.fail("the connection was lost");
+        }
+        self.fault.0.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    pub(crate) fn fail(&self, cause: impl Display) {
+        self.fault.raise(cause);
+    }
+
+    pub(crate) async fn failed(&self) -> Unavailable {
+        let mut fault = self.fault.0.subscribe();
+        loop {
+            if let Err(cause) = self.check() {
+                return cause;
+            }
+            fault.changed().await.expect("the link holds the sender");
+        }
+    }
+
+    /// Runs `work` unless the link fails first. The heartbeat makes this a time-out as well.
+    pub(crate) async fn guard<T>(&self, work: impl Future<Output = T>) -> Result<T, Unavailable> {
+        self.check()?;
+        tokio::select! {
+            biased;
+            done = work => Ok(done),
+            cause = self.failed() => Err(cause),
+        }
+    }
+
+    /// As [`guard`](Self::guard), for work whose error is the end of the link.
+    pub(crate) async fn require<T>(
+        &self,
+        work: impl Future<Output = Result<T, impl Display>>,
+    ) -> Result<T, Unavailable> {
+        match self.guard(work).await? {
+            Ok(done) => return Ok(done),
+            Err(error) => self.fail(error),
+        }
+        Err(self.failed().await)
+    }
+
+    pub(crate) async fn send(&self, subject: String, payload: Bytes) -> Result<(), Unavailable> {
+        self.require(self.client.publish(subject, payload)).await
+    }
+
+    pub(crate) async fn signal(&self, node: NodeId, signal: &Signal) -> Result<(), Unavailable> {
+        let subject = self.local.subjects.node(node);
+        self.send(subject, wire::encode(signal)).await
+    }
+
+    /// Subscribes. Messages that arrive before this returns are dropped.
+    pub(crate) async fn listen(
+        self: &Arc<Self>,
+        subject: String,
+        receive: Receive,
+    ) -> Result<Tap, Unavailable> {
+        let subscriber = self.require(self.client.subscribe(subject)).await?;
+        let link = Arc::downgrade(self);
+        Ok(Tap::new(subscriber, move |message| {
+            if let Some(link) = Weak::upgrade(&link).filter(|link| link.check().is_ok())
+                && let Err(error) = receive(&link, message)
+            {
+                link.fail(error);
+            }
+        }))
+    }
+
+    /// Makes a round trip. After it our server has passed on all that we sent before, and we have
+    /// taken in all that it had for us. The client's own `flush` waits only for the socket.
+    pub(crate) async fn echo(&self) -> Result<(), Unavailable> {
+        let round = async {
+            let number = self.echoes_sent.fetch_add(1, Ordering::Relaxed) + 1;
+            self.signal(self.id, &Signal::Echo(number)).await?;
+            let mut echoed = self.echoed.subscribe();
+            let returned = async { echoed.wait_for(|last| *last >= number).await.map(drop) };
+            self.require(returned).await
+        };
+        self.echoes.share(round).await
+    }
+
+    /// As [`echo`](Self::echo), through every NATS server that has a node.
+    pub(crate) async fn confirm(&self) -> Result<(), Unavailable> {
+        let round = async { tokio::try_join!(self.echo(), self.reach_other_servers()).map(drop) };
+        self.confirmations.share(round).await
+    }
+
+    async fn join(
+        local: &Arc<Local>,
+        client: Client,
+        fault: Fault,
+    ) -> Result<(Arc<Self>, JoinSet<()>), ConnectError> {
+        let info = client.server_info();
+        let mut jetstream = jetstream::new(client.clone());
+        jetstream.set_timeout(SILENCE);
+        let (inbox, lanes) = Inbox::new(local.settings.backlog_bytes);
+        let link = Arc::new(Self {
+            id: random(),
+            local: Arc::clone(local),
+            statistics: client.statistics(),
+            client,
+            jetstream,
+            inbox,
+            outlet: Outlet::default(),
+            neighbours: Neighbours::default(),
+            is_clustered: info.cluster.is_some(),
+            server: info.server_id,
+            fault,
+            echoes: Rounds::default(),
+            echoes_sent: AtomicU64::default(),
+            echoed: watch::Sender::default(),
+            confirmations: Rounds::default(),
+        });
+        let mut tasks = JoinSet::new();
+        let started = async {
+            let subjects = &local.subjects;
+            let signals = link.listen(subjects.node(link.id), on_signal).await?;
+            let pulses = link.listen(subjects.pulse(), neighbours::on_pulse).await?;
+            tasks.spawn(Arc::clone(&link).beat([signals, pulses]));
+            if link.is_clustered {
+                sleep(INTRODUCTIONS).await;
+            }
+            link.echo().await
+        };
+        let unreachable = |cause: Unavailable| ConnectError::Unreachable(cause.to_string());
+        started.await.map_err(unreachable)?;
+        events::start(&link, lanes, &mut tasks);
+        Ok((link, tasks))
+    }
+
+    async fn beat(self: Arc<Self>, _subscriptions: [Tap; 2]) {
+        let beat = async || {
+            self.pulse().await?;
+            self.echo().await
+        };
+        while self.check().is_ok() {
+            let started = Instant::now();
+            if timeout(SILENCE, beat()).await.is_err() {
+                self.fail(format_args!("no answer for {SILENCE:?}"));
+            }
+            sleep(HEARTBEAT).await;
+            if started.elapsed() > 2 * SILENCE {
+                self.fail("this process was suspended");
+            }
+        }
+    }
+
+    async fn pulse(&self) -> Result<(), Unavailable> {
+        let mut turn = self.outlet.turn().await;
+        let pulse = wire::encode(&Pulse {
+            node: self.id,
+            server: self.server.clone(),
+            number: turn.pulse + 1,
+        });
+        self.send(self.local.subjects.pulse(), pulse).await?;
+        turn.pulse += 1;
+        Ok(())
+    }
+}
+
+impl Fault {
+    pub(crate) fn raise(&self, cause: impl Display) {
+        self.0.send_if_modified(|fault| {
+            let is_first = fault.is_none();
+            fault.get_or_insert_with(|| Unavailable::new(format!("NATS broker: {cause}")));
+            is_first
+        });
+    }
+}
+
+pub(crate) fn random() -> u64 {
+    RandomState::new().hash_one(Instant::now())
+}
+
+fn on_signal(link: &Arc<Link>, message: Message) -> Result<(), BoxError> {
+    match wire::decode(&message.payload)?.0 {
+        Signal::Echo(number) => link.echoed.send_modify(|last| *last = number.max(*last)),
+        Signal::Pause(by) => link.outlet.pause(by),
+        Signal::Resume(by) => link.outlet.resume(by),
+        Signal::Ping => neighbours::answer(link, message, Vec::new(), 0),
+        Signal::Reach(stream, position) => {
+            neighbours::answer(link, message, link.local.journals_of(&stream), position);
+        }
+    }
+    Ok(())
+}

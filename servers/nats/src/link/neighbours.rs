@@ -1,0 +1,173 @@
+//! The other nodes, as far as their pulses tell.
+//!
+//! Nothing is routed or decided by this list. It says whom to wait for, briefly, so that a write is
+//! in force everywhere when it is acknowledged. And it shows messages lost between two NATS
+//! servers, of which the clients of neither are told.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::Message;
+use bytes::Bytes;
+use futures_util::future::{join_all, select_ok};
+use isogloss_core::{BoxError, Unavailable};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{Link, NodeId};
+use crate::stream::Journal;
+use crate::wire::{self, Pulse, Signal};
+
+/// How long a node is waited for. After that it is not asked again until its next pulse.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// How long one node of a server has to answer before the others there are asked.
+const HEAD_START: Duration = Duration::from_millis(100);
+
+const PRESUMED_GONE: Duration = Duration::from_secs(5);
+const FORGOTTEN: Duration = Duration::from_secs(3600);
+
+const LOSS: &str = "messages were lost between its servers";
+
+#[derive(Default)]
+pub(crate) struct Neighbours(Mutex<HashMap<NodeId, Neighbour>>);
+
+struct Neighbour {
+    server: String,
+    pulse: u64,
+    heard: Instant,
+    answers: bool,
+}
+
+impl Neighbours {
+    /// The present nodes of each server but `except`, the one last heard first.
+    fn by_server(&self, except: Option<&str>) -> Vec<Vec<NodeId>> {
+        let all = self.0.lock();
+        let mut present: Vec<_> = (all.iter())
+            .filter(|(_, it)| it.answers && Some(it.server.as_str()) != except)
+            .filter(|(_, it)| it.heard.elapsed() < PRESUMED_GONE)
+            .collect();
+        present.sort_by_key(|(_, it)| (&it.server, Reverse(it.heard)));
+        let servers = present.chunk_by(|a, b| a.1.server == b.1.server);
+        let ids = servers.map(|nodes| nodes.iter().map(|(id, _)| **id).collect());
+        ids.collect()
+    }
+}
+
+impl Link {
+    /// Takes `node`'s word that its last pulse had this number. One that did not come may have been
+    /// lost together with events. Tells whether the node is new to us.
+    pub(crate) fn check_pulse(&self, node: NodeId, number: u64) -> Result<bool, &'static str> {
+        if node == self.id {
+            return Ok(false);
+        }
+        let mut all = self.neighbours.0.lock();
+        if let Some(known) = all.get(&node) {
+            return if known.pulse < number {
+                Err(LOSS)
+            } else {
+                Ok(false)
+            };
+        }
+        all.retain(|_, it| it.heard.elapsed() < FORGOTTEN);
+        let stranger = Neighbour {
+            server: String::new(),
+            pulse: number,
+            heard: Instant::now(),
+            answers: false,
+        };
+        all.insert(node, stranger);
+        drop(all);
+        if number > 0 && self.is_clustered {
+            // It has been out of our hearing. That is so when we have just joined, and have no
+            // clients yet, or when its server was cut off from ours.
+            self.local.interrupt();
+        }
+        Ok(true)
+    }
+
+    /// Waits until the other nodes have applied a stream up to `position`, or have had their time.
+    pub(crate) async fn reach_all(&self, stream: &str, position: u64) {
+        let signal = Signal::Reach(stream.into(), position);
+        let nodes = self.neighbours.by_server(None).into_iter().flatten();
+        join_all(nodes.map(|node| self.ask(node, &signal))).await;
+    }
+
+    /// Waits until all that we sent has got to each other server, as one node there attests.
+    pub(super) async fn reach_other_servers(&self) -> Result<(), Unavailable> {
+        let servers = self.neighbours.by_server(Some(&self.server));
+        if servers.is_empty() {
+            return Ok(());
+        }
+        // If what we sent is lost, this is lost with it, and is missed when the next one comes.
+        self.pulse().await?;
+        let ask_any = |nodes: Vec<NodeId>| {
+            select_ok(nodes.into_iter().enumerate().map(|(place, node)| {
+                Box::pin(async move {
+                    if place > 0 {
+                        sleep(HEAD_START).await;
+                    }
+                    self.ask(node, &Signal::Ping).await.ok_or(())
+                })
+            }))
+        };
+        let answers = join_all(servers.into_iter().map(ask_any)).await;
+        if answers.iter().any(Result::is_err) {
+            // They are dead or cut off. The side without JetStream's majority must be the one to stop.
+            self.require(self.jetstream.query_account()).await?;
+        }
+        Ok(())
+    }
+
+    async fn ask(&self, node: NodeId, signal: &Signal) -> Option<()> {
+        let subject = self.local.subjects.node(node);
+        let request = self.client.request(subject, wire::encode(signal));
+        if let Ok(Ok(_)) = timeout(PATIENCE, request).await {
+            return Some(());
+        }
+        self.neighbours.0.lock().get_mut(&node)?.answers = false;
+        None
+    }
+}
+
+pub(super) fn on_pulse(link: &Arc<Link>, message: Message) -> Result<(), BoxError> {
+    let pulse: Pulse = wire::decode(&message.payload)?.0;
+    if pulse.node == link.id {
+        return Ok(());
+    }
+    let previous = pulse.number.saturating_sub(1);
+    let is_new = link.check_pulse(pulse.node, previous)?;
+    let neighbour = Neighbour {
+        server: pulse.server,
+        pulse: pulse.number,
+        heard: Instant::now(),
+        answers: true,
+    };
+    link.neighbours.0.lock().insert(pulse.node, neighbour);
+    if is_new && previous == 0 {
+        // A newcomer need not wait for our next beat to learn of us.
+        let link = Arc::clone(link);
+        tokio::spawn(async move { link.pulse().await });
+    }
+    Ok(())
+}
+
+/// Replies to `request` once the journals have got to `position`.
+pub(super) fn answer(
+    link: &Arc<Link>,
+    request: Message,
+    journals: Vec<Arc<Journal>>,
+    position: u64,
+) {
+    let Some(reply) = request.reply else { return };
+    let link = Arc::clone(link);
+    tokio::spawn(async move {
+        for journal in journals {
+            // One that has failed keeps this node unready, so there is nothing to wait for.
+            let _ = journal.applied_here(&link, position).await;
+        }
+        link.send(reply.into_string(), Bytes::new()).await
+    });
+}
