@@ -9,7 +9,7 @@ pub(super) const EVENTS: Requirement = Requirement {
         Described deleted: "A removed document gives DELETED, with `type` and `id`.";
         Described envelope: "A message has the keys `event` and `payload`, and no other.";
         Needed document_id: "`doc._id` is always there, in DELETED too, since handlers see only `doc`.";
-        Choice revision: "A known revision is in `rev` and in `doc._rev`.";
+        Choice revision: "A known revision is sent as `rev`, and the document keeps its `_rev`.";
         Choice old_document: "UPDATED and DELETED carry `old` when it is known; CREATED never does.";
         Described synthetic_event: "An event of a synthetic type is delivered like any other.";
         Choice exact_values: "Large integers and any text reach the client unchanged.";
@@ -68,7 +68,7 @@ async fn document_id(cx: &Context) -> Verdict {
 }
 
 async fn revision(cx: &Context) -> Verdict {
-    let frame = delivered(cx, json!({"op": "update", "meta": {"rev": "2-705"}})).await?;
+    let frame = delivered(cx, json!({"op": "update", "data": {"_rev": "2-705"}, "meta": {"rev": "2-705"}})).await?;
     includes(
         json!({"payload": {"rev": "2-705", "doc": {"_rev": "2-705"}}}),
         &frame,
