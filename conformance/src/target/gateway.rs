@@ -73,12 +73,7 @@ pub(super) fn describe(text: &str, directory: &Path) -> Result<Settings, String>
         cozy: config.cozy.describe(&secrets)?,
         freesdn: config.freesdn.describe(&secrets)?,
         mosaic: config.mosaic.describe(&secrets)?,
-        synapse: settings::Synapse {
-            password: secrets.find("synapse.password", &config.synapse.password)?,
-            tenant: config.synapse.tenant,
-            // What a backend does with commands is not in the file.
-            commands: config.callback.is_none().then_some(false),
-        },
+        synapse: config.synapse.describe(&secrets)?,
     })
 }
 
@@ -90,7 +85,6 @@ struct Config {
     tls: Option<Tls>,
     listeners: Vec<Listener>,
     control: Option<Listener>,
-    callback: Option<serde::de::IgnoredAny>,
     cozy: Cozy,
     freesdn: FreeSdn,
     mosaic: Mosaic,
@@ -222,7 +216,22 @@ impl Mosaic {
 #[serde(default)]
 struct Synapse {
     password: Option<Source>,
+    open: bool,
+    command_callback: bool,
     tenant: Option<String>,
+}
+
+impl Synapse {
+    fn describe(self, secrets: &Secrets<'_>) -> Result<settings::Synapse, String> {
+        Ok(settings::Synapse {
+            password: secrets
+                .find("synapse.password", &self.password)?
+                .filter(|_| !self.open),
+            tenant: self.tenant,
+            // What a backend does with commands is not in the file.
+            commands: (!self.command_callback).then_some(false),
+        })
+    }
 }
 
 #[derive(Deserialize)]

@@ -68,7 +68,11 @@ async fn document_id(cx: &Context) -> Verdict {
 }
 
 async fn revision(cx: &Context) -> Verdict {
-    let frame = delivered(cx, json!({"op": "update", "data": {"_rev": "2-705"}, "meta": {"rev": "2-705"}})).await?;
+    let frame = delivered(
+        cx,
+        json!({"op": "update", "data": {"_rev": "2-705"}, "meta": {"rev": "2-705"}}),
+    )
+    .await?;
     includes(
         json!({"payload": {"rev": "2-705", "doc": {"_rev": "2-705"}}}),
         &frame,

@@ -10,7 +10,10 @@ mod subscriptions;
 mod transport;
 mod wire;
 
-use std::ops::Range;
+use std::{
+    ops::Range,
+    sync::atomic::{AtomicU16, Ordering::Relaxed},
+};
 
 use async_trait::async_trait;
 use ed25519_dalek::SigningKey;
@@ -35,8 +38,8 @@ pub(super) const REQUIREMENTS: &[Requirement] = &[
 const SUBPROTOCOL: &str = "mosaic2024";
 /// A query ID whose two bytes differ, so that swapping them shows.
 const Q: u16 = 0x0201;
-/// The ID of a query that is asked only to see it answered.
-const PROBE: u16 = 0xfffe;
+/// IDs from here on are for queries that are asked only to see them answered.
+const FIRST_PROBE: u16 = 0x8000;
 
 pub(super) struct Relay<'a> {
     cx: &'a Context,
@@ -203,16 +206,23 @@ fn reply(message: &Message, expected: &str) -> Verdict<Reply> {
     Reply::parse(bytes).ok_or_else(|| failure(expected, format!("no valid layout: {message}")))
 }
 
-/// A Get of an ID that no record has.
+/// A Get of no record. Each has its own query ID, since reusing an open one may end that query.
 fn probe() -> Vec<u8> {
-    message::get(PROBE, &[&[0; 48]])
+    static PROBES: AtomicU16 = AtomicU16::new(0);
+    message::get(FIRST_PROBE | PROBES.fetch_add(1, Relaxed), &[&[0; 48]])
 }
 
 async fn probe_answered(socket: &mut Socket) -> Verdict {
-    const EXPECTED: &str = "Query Closed for query fffe";
+    const EXPECTED: &str = "Query Closed for the last Get";
     let reply = reply(&socket.next(EXPECTED).await?, EXPECTED)?;
     ensure(
-        matches!(reply, Reply::QueryClosed { query: PROBE, .. }),
+        matches!(
+            reply,
+            Reply::QueryClosed {
+                query: FIRST_PROBE..,
+                ..
+            }
+        ),
         EXPECTED,
         format!("{reply:x?}"),
     )

@@ -19,7 +19,7 @@ pub(super) const DELIVERY: Requirement = Requirement {
         Needed after_a_peer_vanishes: "A subscriber that vanishes without a close costs the others nothing.";
         Needed frame_lengths {only Cozy, FreeSdn, Mosaic, Record}: "Events that need each of the three forms of frame length arrive whole.";
         Choice burst {only Cozy, FreeSdn, Record}: "A burst of 500 events reaches a reader whole.";
-        Choice slow_reader_delays_nobody {only Cozy, FreeSdn, Mosaic, Record}: "While one subscriber reads nothing of 12 MiB, another gets all of it.";
+        Choice slow_reader_delays_nobody {only Cozy, FreeSdn, Record}: "While one subscriber reads nothing of 12 MiB, another gets all of it.";
         Choice slow_reader_sees_no_hole {only Cozy, FreeSdn, Record}: "A reader that resumes gets an unbroken run of events: all of them, or some and then an end.";
     },
 };

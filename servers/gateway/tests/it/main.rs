@@ -1,6 +1,7 @@
 //! The gateway, tested through its binary and real sockets.
 
 mod clients;
+mod conformance;
 mod control;
 mod cozy;
 mod freesdn;

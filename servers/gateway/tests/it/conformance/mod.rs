@@ -1,0 +1,182 @@
+//! The conformance suite, run against the gateway.
+
+mod faults;
+mod proxy;
+
+use std::time::Duration;
+
+use isogloss_conformance::{Dialect, Report, Status, Suite, Target};
+
+use crate::support::{API_KEY, Gateway, Home};
+
+/// All five dialects, with nothing but their secrets.
+const MINIMAL: &str = r#"
+[cozy]
+secret = "cozy-secret-for-the-conformance-run"
+[freesdn]
+secret = "freesdn-secret-for-the-conformance-run"
+[mosaic]
+users = [{ id = 1, name = "alice", role = "admin", api_key = "alice-key-for-the-conformance-run" }]
+[synapse]
+password = "p&ss w+rd:é"
+[record]
+"#;
+
+fn suite(dialect: Dialect, url: &str, target: Target) -> Suite {
+    Suite::new(dialect, url)
+        .unwrap()
+        .target(target)
+        .timeout(Duration::from_secs(60))
+}
+
+/// The suite for a gateway, as its config file describes it.
+fn configured(dialect: Dialect, scheme: &str, gateway: &Gateway) -> Suite {
+    let target = Target::from_gateway_config(gateway.home.path("isogloss.toml")).unwrap();
+    suite(dialect, &format!("{scheme}://{}", gateway.address), target)
+}
+
+/// Nothing has failed, and nothing but slow cases was skipped without one of these reasons.
+fn assert_conforms(report: &Report, excuses: &[&str]) {
+    assert!(report.is_success(), "{report}");
+    for outcome in report.outcomes().iter().filter(|it| !it.case().is_slow()) {
+        if let Status::Skipped { reason, .. } = outcome.status() {
+            assert!(excuses.iter().any(|it| reason.contains(it)), "{outcome}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn cozy() {
+    let gateway = Gateway::start(MINIMAL).await;
+    assert_conforms(&configured(Dialect::Cozy, "ws", &gateway).run().await, &[]);
+}
+
+#[tokio::test]
+async fn freesdn() {
+    let gateway =
+        Gateway::start("[freesdn]\nconnections = 60\norigins = [\"https://app.example\"]").await;
+    assert_conforms(
+        &configured(Dialect::FreeSdn, "ws", &gateway).run().await,
+        &[],
+    );
+}
+
+/// A config file cannot give a password, so this gateway is described as anyone's server would be.
+async fn mosaic_with_logins() -> (Gateway, Suite) {
+    let home = Home::empty();
+    home.write("password", "bob's password");
+    let mut hashing = home.command(&["hash-password"]);
+    let hashed = hashing
+        .stdin(std::fs::File::open(home.path("password")).unwrap())
+        .output()
+        .await
+        .unwrap();
+    let hash = String::from_utf8(hashed.stdout).unwrap();
+    let alice = r#"{ id = 1, name = "alice", api_key = "alice-key-for-the-conformance-run" }"#;
+    home.configure(&format!(
+        r#"mosaic.users = [{alice}, {{ id = 2, name = "bob", password_hash = "{}" }}]"#,
+        hash.trim()
+    ));
+    let gateway = home.start().await;
+    let description = format!(
+        r#"
+        enforce_choices = true
+        events = {{ url = "/_isogloss/publish", bearer = "{API_KEY}" }}
+        revoke = {{ url = "http://{}/_isogloss/revoke", bearer = "{API_KEY}" }}
+        mosaic.users = [{alice}, {{ id = 2, name = "bob", password = "bob's password", disposable = true }}]
+        "#,
+        gateway.address
+    );
+    let suite = suite(
+        Dialect::Mosaic,
+        &format!("ws://{}", gateway.address),
+        Target::from_toml(&description).unwrap(),
+    );
+    (gateway, suite)
+}
+
+#[tokio::test]
+async fn mosaic() {
+    let (_gateway, suite) = mosaic_with_logins().await;
+    assert_conforms(&suite.run().await, &["own_ticks"]);
+    // What a run does to its users does not spoil the next.
+    let again = suite.only("mosaic.auth").only("mosaic.revocation");
+    assert_conforms(&again.run().await, &[]);
+}
+
+#[tokio::test]
+async fn synapse() {
+    let gateway = Gateway::start(MINIMAL).await;
+    let report = configured(Dialect::Synapse, "ws", &gateway).run().await;
+    assert_conforms(&report, &["torrent engine", "does not allow"]);
+}
+
+#[tokio::test]
+async fn record_over_tls() {
+    let home = Home::new(
+        "[record]\n[tls]\ncert = \"cert.pem\"\nkey = \"key.pem\"\nclient_certificates = true",
+    );
+    let own = rcgen::generate_simple_self_signed(["relay.invalid".to_owned()]).unwrap();
+    home.write("cert.pem", own.cert.pem());
+    home.write("key.pem", own.signing_key.serialize_pem());
+    let gateway = home.start().await;
+    assert_conforms(
+        &configured(Dialect::Record, "wss", &gateway).run().await,
+        &[],
+    );
+}
+
+#[tokio::test]
+async fn secrets_are_found_wherever_the_gateway_keeps_them() {
+    let home = Home::empty();
+    home.write(
+        "secret.txt",
+        "\u{feff}cozy-secret-for-the-conformance-run\r\n",
+    );
+    let config = r#"
+        cozy = { secret = { file = "secret.txt" }, hosts = { "alice.example" = "alice" } }
+        freesdn = {}
+        mosaic = { tenant = "other" }
+        synapse = { tenant = "other" }
+    "#;
+    home.write("isogloss.toml", config);
+    let gateway = home.start().await;
+    for dialect in [
+        Dialect::Cozy,
+        Dialect::FreeSdn,
+        Dialect::Mosaic,
+        Dialect::Synapse,
+    ] {
+        assert_conforms(
+            &configured(dialect, "ws", &gateway)
+                .only("delivery.order")
+                .run()
+                .await,
+            &[],
+        );
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs more than a minute of waiting"]
+async fn slow_cases() {
+    let gateway = Gateway::start(MINIMAL).await;
+    let (_other, mosaic) = mosaic_with_logins().await;
+    let slow = async |suite: Suite, dialect| {
+        let cases = isogloss_conformance::cases(dialect).filter(|case| case.is_slow());
+        let report = cases
+            .fold(suite, |suite, case| suite.only(case.name()))
+            .slow(true)
+            .run()
+            .await;
+        assert!(report.is_success() && report.skipped() == 0, "{report}");
+    };
+    tokio::join!(
+        slow(configured(Dialect::Cozy, "ws", &gateway), Dialect::Cozy),
+        slow(
+            configured(Dialect::FreeSdn, "ws", &gateway),
+            Dialect::FreeSdn
+        ),
+        slow(mosaic, Dialect::Mosaic),
+    );
+}
