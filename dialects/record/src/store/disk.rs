@@ -1,6 +1,6 @@
 //! The default store, on LMDB.
 
-use std::{collections::BinaryHeap, fmt, fs, ops::Bound, path::Path};
+use std::{collections::BinaryHeap, fmt, fs, io, io::Write, ops::Bound, path::Path};
 
 use heed::{CommitOrAbort, Env, EnvOpenOptions, RoTxn, RwTxn, WithoutTls, types::Bytes};
 
@@ -46,7 +46,7 @@ impl DiskStore {
     }
 
     fn open_in(dir: &Path, max_size: usize) -> Result<Self, StoreError> {
-        fs::create_dir_all(dir).map_err(StoreError::new)?;
+        create_files(dir).map_err(StoreError::new)?;
         // The map must be a whole number of pages, whatever their size on this system.
         const MIB: usize = 1 << 20;
         let mut options = EnvOpenOptions::new().read_txn_without_tls();
@@ -99,6 +99,26 @@ impl RecordStore for DiskStore {
 impl fmt::Debug for DiskStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("DiskStore").field(&self.env.path()).finish()
+    }
+}
+
+/// Makes the directory and LMDB's lock file, if they are missing. LMDB would make that file sparse
+/// and map it, so that on a full disk the first use of a further page would kill the process.
+fn create_files(dir: &Path) -> io::Result<()> {
+    let (mut directory, mut file) = (fs::DirBuilder::new(), fs::File::options());
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+        directory.mode(0o700);
+        file.mode(0o600);
+    }
+    directory.recursive(true).create(dir)?;
+    let path = dir.join("lock.mdb");
+    // Appending overwrites nothing, even if another process has begun to use the file.
+    match file.append(true).create_new(true).open(&path) {
+        Ok(mut file) => file.write_all(&vec![0; 64 * MAX_SNAPSHOTS as usize + 4096]),
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        Err(error) => Err(error),
     }
 }
 
@@ -344,6 +364,16 @@ fn engine(error: heed::Error) -> StoreError {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn the_lock_file_needs_no_more_disk_later() {
+        use std::os::unix::fs::MetadataExt;
+        let dir = tempfile::tempdir().unwrap();
+        let _store = DiskStore::open(&dir).unwrap();
+        let lock = fs::metadata(dir.path().join("lock.mdb")).unwrap();
+        assert!(lock.blocks() * 512 >= lock.len());
+    }
 
     #[test]
     fn a_newer_format_is_refused_untouched() {
