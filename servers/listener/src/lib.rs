@@ -28,6 +28,7 @@
 mod accept;
 mod builder;
 mod census;
+mod leftover;
 mod listener;
 mod proxy;
 mod router;

@@ -17,7 +17,7 @@ use crate::accept::{self, Switch};
 use crate::census::Census;
 use crate::router::{Router, Target};
 use crate::websocket::Workers;
-use crate::{ListenerBuilder, Network, Tls, proxy, upgrade};
+use crate::{ListenerBuilder, Network, Tls, leftover, proxy, upgrade};
 
 /// Dialects and routes, ready to serve on any number of addresses. Cloning is cheap.
 ///
@@ -81,6 +81,7 @@ impl Listener {
             let client = proxy::client_behind(direct, request.headers(), &self.0.trusted_proxies);
             request.extensions_mut().insert(client);
         }
+        let request = leftover::discard_when_dropped(request);
         match self.0.router.find(&request) {
             Target::Socket(mount) => upgrade::answer(&self, mount, request).await,
             Target::Route(route) => route.call(request).await,

@@ -124,13 +124,7 @@ impl Control {
         let (path, methods) = (route.path().to_owned(), route.methods().to_vec());
         let control = self.clone();
         let guarded = Route::new(path, move |request| {
-            let answer = match control.check_key(&request) {
-                Ok(()) => Ok(route.call(request)),
-                Err(failure) => {
-                    body::discard(request, publish::MAX_BODY_BYTES);
-                    Err(failure)
-                }
-            };
+            let answer = control.check_key(&request).map(|()| route.call(request));
             async move {
                 match answer {
                     Ok(answer) => answer.await,

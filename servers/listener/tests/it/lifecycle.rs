@@ -122,3 +122,17 @@ fn idle_connections_end_with_the_runtime() {
     asking.block_on(client.rest());
     assert!(server.hub.peers().is_empty());
 }
+
+#[tokio::test]
+async fn an_answer_reaches_a_client_that_first_sends_a_body_no_one_reads() {
+    const BYTES: usize = 16 << 20;
+    let server = Server::echo();
+    let head = format!("POST /nowhere HTTP/1.1\r\nHost: localhost\r\nContent-Length: {BYTES}\r\n");
+    let mut client = server.dial().await;
+    client.write(format!("{head}\r\n")).await;
+    soon(client.write(vec![0; BYTES])).await;
+    assert_eq!(client.head().await.0, 404);
+
+    let polite = format!("{head}Expect: 100-continue\r\n\r\n");
+    assert_eq!(server.dial().await.ask(&polite).await.0, 404);
+}
