@@ -25,11 +25,14 @@ from collections.abc import Callable
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
+from urllib.parse import parse_qsl
 
-Answer = tuple[HTTPStatus, dict[str, Any]]
+import synapse_backend
+
+Answer = tuple[HTTPStatus, dict[str, Any] | bytes]
 
 MAX_CLOCK_SKEW_SECONDS = 300
-MAX_BODY_BYTES = 32 << 20
+MAX_BODY_BYTES = 64 << 20
 
 # A real backend looks these up in its own sessions. Each dialect reads the fields that it knows.
 SESSIONS: dict[str, dict[str, Any]] = {
@@ -65,10 +68,13 @@ def freesdn_agent(body: bytes) -> Answer:
     return HTTPStatus.OK, {"schedules": []}
 
 
-CALLBACKS: dict[str, Callable[[bytes], Answer]] = {
+CALLBACKS: dict[str, Callable[..., Answer]] = {
     "auth": auth,
     "freesdn/agent": freesdn_agent,
     "mosaic/focus": mosaic_focus,
+    "synapse/command": synapse_backend.command,
+    "synapse/download": synapse_backend.download,
+    "synapse/files": synapse_backend.files,
 }
 
 
@@ -96,14 +102,21 @@ class Handler(BaseHTTPRequestHandler):
         if not is_signed(os.environ["ISOGLOSS_CALLBACK_SECRET"], timestamp, signatures, name, body):
             # Not 401 or 403, which would tell the client that its own credential is wrong.
             return self.send_error(HTTPStatus.BAD_REQUEST, "bad signature")
+        name, _, query = name.partition("?")
         if name not in CALLBACKS:
             return self.send_error(HTTPStatus.NOT_FOUND)
-        self.answer(*CALLBACKS[name](body))
+        try:
+            self.answer(*CALLBACKS[name](body, **dict(parse_qsl(query, keep_blank_values=True))))
+        except synapse_backend.Refusal as refusal:
+            self.answer(*refusal.answer)
 
-    def answer(self, status: HTTPStatus, content: dict[str, Any]) -> None:
-        body = json.dumps(content).encode()
+    def answer(self, status: HTTPStatus, content: dict[str, Any] | bytes) -> None:
+        if isinstance(content, bytes):
+            body, content_type = content, "application/octet-stream"
+        else:
+            body, content_type = json.dumps(content).encode(), "application/json"
         self.send_response(status)
-        self.send_header("Content-Type", "application/json")
+        self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body)

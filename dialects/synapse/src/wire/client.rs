@@ -203,7 +203,15 @@ impl ClientMessage {
 
     /// Reads a frame's text.
     pub fn decode(text: &str) -> Result<Self, DecodeError> {
-        serde_json::from_str(text).map_err(|cause| DecodeError::diagnose(text, &cause))
+        // Left to itself, serde takes a number in `type` for the variant at that place.
+        #[derive(Deserialize)]
+        struct Typed {
+            #[serde(rename = "type")]
+            _name: String,
+        }
+
+        let message = serde_json::from_str::<Typed>(text).and_then(|_| serde_json::from_str(text));
+        message.map_err(|cause| DecodeError::diagnose(text, &cause))
     }
 }
 

@@ -9,3 +9,4 @@ mod mosaic;
 mod record;
 mod stub;
 mod support;
+mod synapse;
