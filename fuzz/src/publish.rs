@@ -1,0 +1,28 @@
+//! The gateway's parser of publish bodies. The gateway is no library, so its source is included.
+
+#[path = "../../servers/gateway/src/control/events.rs"]
+mod events;
+#[path = "../../servers/gateway/src/control/msgpack.rs"]
+mod msgpack;
+
+use std::fmt::Display;
+
+use isogloss_core::Event;
+
+/// The events of a body, or the message that refuses it.
+pub fn parse(content_type: &str, body: &[u8]) -> Result<Vec<Event>, String> {
+    events::parse(events::Format::of(Some(content_type)), body).map_err(|failure| failure.0)
+}
+
+/// Stands in for the gateway's HTTP error.
+struct Failure(String);
+
+impl Failure {
+    fn bad_request(problem: impl Display) -> Self {
+        Self(problem.to_string())
+    }
+
+    fn in_item(index: usize, field: Option<&str>, problem: impl Display) -> Self {
+        Self(format!("item {index}, field {field:?}: {problem}"))
+    }
+}
