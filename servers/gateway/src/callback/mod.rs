@@ -25,7 +25,7 @@ use tokio::time::{Instant, timeout};
 pub(crate) use synapse::SynapseBackend;
 
 use crate::client::{self, Client, Trust};
-use crate::config::{Count, Interval, Parsed, SecretSource};
+use crate::config::{Count, Interval, Parsed, Period, SecretSource};
 use crate::server::{Live, Setup};
 
 const MAX_ANSWER_BYTES: usize = 1 << 20;
@@ -45,7 +45,7 @@ pub(crate) struct CallbackSettings {
     #[serde(default)]
     previous_secrets: Vec<SecretSource>,
     ca: Option<PathBuf>,
-    timeout: Option<Interval>,
+    timeout: Option<Period>,
     concurrency: Option<Count>,
     queue_timeout: Option<Interval>,
     cache: Option<Interval>,
@@ -109,7 +109,9 @@ impl Callback {
             url: url.to_string().trim_end_matches('/').into(),
             secrets,
             turns: Arc::new(Semaphore::new(concurrency.min(Semaphore::MAX_PERMITS))),
-            timeout: or_seconds(settings.timeout, 5),
+            timeout: settings
+                .timeout
+                .map_or(Duration::from_secs(5), |timeout| timeout.0),
             queue_timeout: or_seconds(settings.queue_timeout, 120),
             cache: or_seconds(settings.cache, 5),
             grace: or_seconds(settings.grace, 300),

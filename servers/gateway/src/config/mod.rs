@@ -1,6 +1,8 @@
 //! The gateway's settings, from its file and its command line.
 
 mod parse;
+#[cfg(test)]
+mod reference;
 mod secrets;
 mod settings;
 mod values;
@@ -12,7 +14,7 @@ use anyhow::{Result, anyhow};
 
 pub(crate) use secrets::SecretSource;
 pub(crate) use settings::{Listen, Settings, TlsFiles};
-pub(crate) use values::{Address, Count, Interval, Parsed, Size};
+pub(crate) use values::{Address, Count, Interval, Parsed, Period, Size};
 
 /// Where the settings come from. Every command takes these.
 #[derive(Debug, Clone, Default, clap::Args)]

@@ -7,7 +7,7 @@ use anyhow::Result;
 use isogloss_listener::Network;
 use serde::Deserialize;
 
-use super::{Address, Count, Interval, Parsed, SecretSource, Size};
+use super::{Address, Count, Interval, Parsed, Period, SecretSource, Size};
 use crate::callback::CallbackSettings;
 use crate::cluster::{BrokerUrls, NatsTable};
 use crate::dialects::DialectTable;
@@ -67,8 +67,8 @@ pub(crate) struct TlsFiles {
 pub(crate) struct Limits {
     pub(crate) connections: Option<Count>,
     pub(crate) connections_per_address: Option<Count>,
-    pub(crate) header_timeout: Option<Interval>,
-    pub(crate) ping_interval: Option<Interval>,
+    pub(crate) header_timeout: Option<Period>,
+    pub(crate) ping_interval: Option<Period>,
     pub(crate) outbox: Option<Size>,
     pub(crate) outbox_budget: Option<Size>,
     pub(crate) patience: Option<Interval>,

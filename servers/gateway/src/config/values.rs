@@ -16,6 +16,10 @@ pub(crate) struct Address(pub(crate) SocketAddr);
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Interval(pub(crate) Duration);
 
+/// An [`Interval`] for which zero makes no sense.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Period(pub(crate) Duration);
+
 /// A number of bytes: `65536`, `"64KiB"`, `"4MiB"`, `"1GB"`.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Size(pub(crate) usize);
@@ -66,6 +70,17 @@ impl FromStr for Interval {
         duration
             .map(Self)
             .ok_or("expected a time such as \"250ms\", \"5s\", \"2m\", \"1h\" or \"7d\"")
+    }
+}
+
+impl FromStr for Period {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.parse()? {
+            Interval(Duration::ZERO) => Err("must be more than zero"),
+            Interval(duration) => Ok(Self(duration)),
+        }
     }
 }
 
@@ -137,7 +152,7 @@ macro_rules! deserialize_from_text {
     )*};
 }
 
-deserialize_from_text!(Address, Interval, Size, Count);
+deserialize_from_text!(Address, Interval, Period, Size, Count);
 
 fn quantity(text: &str, units: &[(&str, f64)]) -> Option<f64> {
     let text = text.trim();

@@ -57,7 +57,7 @@ const FILES: [(&str, &str, &str); 9] = [
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; \
                       frame-ancestors 'none'; require-trusted-types-for 'script'";
 
-pub(super) fn routes() -> impl Iterator<Item = Route> {
+pub(crate) fn routes() -> impl Iterator<Item = Route> {
     let files = FILES.map(|(name, content_type, content)| {
         Route::new(format!("{PREFIX}{name}"), move |_| async move {
             let mut response = http::content(StatusCode::OK, content_type, content);

@@ -1,7 +1,7 @@
 //! The control API, under `/_isogloss/`.
 
 pub(crate) mod body;
-mod console;
+pub(crate) mod console;
 mod events;
 mod metrics;
 mod msgpack;
@@ -73,7 +73,7 @@ impl Control {
         ]
     }
 
-    /// The rest of the API, with the dialects' own routes and the console.
+    /// The rest of the API, with the dialects' own routes.
     pub(crate) fn routes(&self, of_dialects: Vec<Route>) -> Vec<Route> {
         let own = [
             self.route(Method::POST, "publish", publish::publish),
@@ -87,7 +87,6 @@ impl Control {
         own.into_iter()
             .chain(of_dialects)
             .map(|route| self.behind_key(route))
-            .chain(console::routes())
             .collect()
     }
 

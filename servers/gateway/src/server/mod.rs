@@ -1,5 +1,7 @@
 //! Putting the gateway together, and running it until it is told to stop.
 
+#[cfg(test)]
+mod reference;
 mod reload;
 mod setup;
 mod signals;
@@ -22,7 +24,7 @@ pub(crate) use setup::{Auth, Setup};
 use crate::cluster;
 use crate::commands::migrate;
 use crate::config::{Config, ConfigArgs, Settings};
-use crate::control::Control;
+use crate::control::{Control, console};
 use reload::Reloads;
 use signals::{Signal, Signals};
 
@@ -115,9 +117,10 @@ impl Gateway {
         let (clients, dialect_routes, mut reloads) = setup.finish();
 
         let (probes, api) = (control.probes(), control.routes(dialect_routes));
+        let api = api.into_iter().chain(console::routes());
         let clients = probes.iter().cloned().fold(clients, ListenerBuilder::route);
         let (clients, apart) = match &settings.control {
-            None => (api.into_iter().fold(clients, ListenerBuilder::route), None),
+            None => (api.fold(clients, ListenerBuilder::route), None),
             Some(listen) => {
                 let routes = probes.into_iter().chain(api);
                 let apart = routes.fold(Listener::builder(hub), ListenerBuilder::route);

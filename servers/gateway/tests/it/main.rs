@@ -1,12 +1,19 @@
 //! The gateway, tested through its binary and real sockets.
 
+mod callback;
 mod clients;
+mod config;
 mod conformance;
+mod console;
 mod control;
 mod cozy;
 mod freesdn;
+mod lifecycle;
 mod mosaic;
+mod proxy;
+mod publish;
 mod record;
+mod streams;
 mod stub;
 mod support;
 mod synapse;

@@ -1,0 +1,102 @@
+//! Behind a proxy.
+
+use std::process::Stdio;
+
+use serde_json::json;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::process::Command;
+use tokio_tungstenite::tungstenite::Message;
+
+use crate::streams::{COZY, TOPIC, subscribe};
+use crate::support::{API_KEY, Gateway, connect, request, soon, until};
+
+#[tokio::test]
+async fn limits_go_by_the_forwarded_address_only_from_a_trusted_proxy() {
+    for (proxies, another_address) in [(r#"["127.0.0.0/8"]"#, None), ("[]", Some(429))] {
+        let limits = "[limits]\nconnections_per_address = 1";
+        let gateway = Gateway::start(&format!("trusted_proxies = {proxies}\n{COZY}{limits}")).await;
+        let from = async |address| {
+            gateway
+                .connect("/realtime/", &[("x-forwarded-for", address)])
+                .await
+        };
+        let token = gateway.token_for("alice").await;
+        let _first = subscribe(from("203.0.113.1").await.unwrap(), &token)
+            .await
+            .unwrap();
+        assert_eq!(from("203.0.113.1").await.err(), Some(429));
+        assert_eq!(from("203.0.113.2").await.err(), another_address);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn a_quiet_socket_outlives_the_idle_timeout_of_nginx() {
+    let config =
+        format!("trusted_proxies = [\"127.0.0.1\"]\n{COZY}[limits]\nping_interval = \"1s\"");
+    let gateway = Gateway::start(&config).await;
+    let front = TcpListener::bind("127.0.0.1:0")
+        .await
+        .unwrap()
+        .local_addr()
+        .unwrap();
+    let site = include_str!("../../deploy/nginx.conf")
+        .replace("listen 80;", &format!("listen {front};"))
+        .replace("127.0.0.1:8080", &gateway.address.to_string())
+        .replace("60s", "3s");
+    let paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path .;"));
+    let main = "daemon off; master_process off; pid nginx.pid; events {}";
+    gateway.home.write(
+        "nginx.conf",
+        format!(
+            "{main} http {{ access_log off; {}\n{site} }}",
+            paths.concat()
+        ),
+    );
+    let mut nginx = Command::new("nginx");
+    nginx
+        .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
+        .arg(gateway.home.path(""));
+    let _nginx = nginx
+        .stdin(Stdio::null())
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
+    until(async || TcpStream::connect(front).await.is_ok()).await;
+
+    let tenant = front.to_string();
+    let token = gateway
+        .home
+        .run(&[
+            "token", "cozy", "--listen", &tenant, "--user", "alice", "--scope", TOPIC,
+        ])
+        .await;
+    let socket = connect(front, "/realtime/", &[("x-forwarded-for", "203.0.113.7")])
+        .await
+        .unwrap();
+    let mut socket = subscribe(socket, &token).await.unwrap();
+    for _ in 0..5 {
+        let quiet = soon(futures_util::StreamExt::next(&mut socket.0)).await;
+        assert!(matches!(quiet, Some(Ok(Message::Ping(_)))), "{quiet:?}");
+    }
+
+    let key = format!("Bearer {API_KEY}");
+    let event =
+        json!({ "tenant": tenant, "topic": TOPIC, "data": { "fill": "x".repeat(2 << 20) } });
+    let reply = request(
+        front,
+        "POST",
+        "/_isogloss/publish",
+        &[("authorization", &key)],
+        event.to_string(),
+    )
+    .await;
+    assert_eq!(reply.status, 200);
+    assert_eq!(socket.json().await["payload"]["doc"], event["data"]);
+    let listed = gateway
+        .get(&format!("connections?tenant={tenant}&user=alice"))
+        .await
+        .json();
+    assert_eq!(listed["connections"][0]["address"], "203.0.113.7");
+}
