@@ -6,9 +6,6 @@
 //! isogloss publish --topic io.cozy.files --id report --data '{"size":512}'
 //! ```
 
-// Until the dialects are all mounted.
-#![allow(dead_code)]
-
 mod callback;
 mod client;
 mod cluster;

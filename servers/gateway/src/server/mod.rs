@@ -18,7 +18,6 @@ use isogloss_storage::DiskStorage;
 use tokio::task::JoinSet;
 
 pub(crate) use reload::Live;
-#[allow(unused_imports)]
 pub(crate) use setup::{Auth, Setup};
 
 use crate::cluster;
