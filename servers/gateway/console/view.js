@@ -2,7 +2,7 @@
 // Building elements and wording figures. Strings only ever become text nodes, never markup.
 
 /** @type {Record<string, string>} */
-const TITLES = { freesdn: "FreeSDN", "freesdn-agent": "FreeSDN agents", "freesdn-agents": "FreeSDN agents" };
+const TITLES = { freesdn: "FreeSDN", freesdn_agent: "FreeSDN agents" };
 const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 1 });
 
 /** @param {string} id */

@@ -101,8 +101,8 @@ impl Cli {
         match command.unwrap_or(Command::Serve) {
             Command::Serve => server::serve(&settings).await,
             Command::Token { dialect, grant } => token(&Config::load(&settings)?, &dialect, &grant),
-            Command::Publish(args) => publish::run(&Config::load(&settings)?, args).await,
-            Command::Watch(args) => watch::run(&Config::load(&settings)?, args).await,
+            Command::Publish(args) => publish::run(&Config::load_as_client(&settings)?, args).await,
+            Command::Watch(args) => watch::run(&Config::load_as_client(&settings)?, args).await,
             Command::Record(command) => record::run(&Config::load(&settings)?, command).await,
             Command::Migrate => migrate::run(&Config::load(&settings)?).await,
             Command::CheckConfig { file } => {
@@ -121,7 +121,15 @@ impl Cli {
 
 fn token(config: &Config, dialect: &str, grant: &Grant) -> Result<()> {
     let host = client::reachable(config.settings.listen.0).to_string();
+    let directory = config.data_dir();
+    let is_new = !directory.exists();
     let token = dialects::find(config, dialect)?.token(config, &host, grant)?;
+    if is_new && directory.exists() {
+        eprintln!(
+            "note: made a secret in the new data directory {}; only a gateway that uses it takes this token",
+            directory.display()
+        );
+    }
     Ok(writeln!(stdout(), "{token}")?)
 }
 

@@ -45,6 +45,7 @@ pub(crate) struct Config {
     pub(crate) settings: Settings,
     file: Option<PathBuf>,
     lines: parse::Lines,
+    generates_secrets: bool,
 }
 
 impl Config {
@@ -58,11 +59,20 @@ impl Config {
             settings,
             file,
             lines,
+            generates_secrets: true,
         };
         let in_file = config.path(&config.settings.data_dir);
         config.settings.data_dir = args.data_dir.clone().unwrap_or(in_file);
         config.settings.listen = args.listen.unwrap_or(config.settings.listen);
         Ok(config)
+    }
+
+    /// For a command that talks to a running gateway, which could not know a fresh secret.
+    pub(crate) fn load_as_client(args: &ConfigArgs) -> Result<Self> {
+        Ok(Self {
+            generates_secrets: false,
+            ..Self::load(args)?
+        })
     }
 
     pub(crate) fn data_dir(&self) -> &Path {

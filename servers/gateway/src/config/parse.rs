@@ -18,8 +18,11 @@ pub(super) fn settings(file: &Path, text: &str) -> Result<(Settings, Lines)> {
     let line_of = |cause: &toml::de::Error| Some(line_at(text.as_bytes(), cause.span()?.start));
     let table = DeTable::parse(text).map_err(|cause| {
         let line = line_of(&cause);
-        let key = line.and_then(|line| key_on(text.lines().nth(line - 1)?));
-        error(file, line, key.unwrap_or_default(), cause.message())
+        let source = line
+            .and_then(|line| text.lines().nth(line - 1))
+            .unwrap_or_default();
+        let problem = format!("{}{}", cause.message(), typography(source));
+        error(file, line, key_on(source).unwrap_or_default(), problem)
     })?;
     let mut lines = Lines::default();
     lines.add_table(text, "", table.get_ref());
@@ -89,6 +92,17 @@ fn key_on(line: &str) -> Option<&str> {
         .bytes()
         .all(|byte| matches!(byte, b'a'..=b'z' | b'_' | b'.'));
     (is_key && !matches!(value.trim(), "" | "=")).then_some(key.trim())
+}
+
+/// What a word processor or a web page may have left in a line, unseen.
+fn typography(line: &str) -> &'static str {
+    if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+        " (the line has a no-break space; type a plain one)"
+    } else if line.contains(['“', '”', '‘', '’']) {
+        " (the line has curly quotes; type straight ones)"
+    } else {
+        ""
+    }
 }
 
 /// Serde quotes what it found before it says what it expected. Only the second part is safe.

@@ -4,7 +4,7 @@ use std::fs::{DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use isogloss_core::Secret;
 use serde::de::{Deserialize, Deserializer, Error};
 use tempfile::NamedTempFile;
@@ -30,6 +30,11 @@ impl Config {
     pub(crate) fn secret(&self, key: &str, source: &Option<SecretSource>) -> Result<Secret> {
         match self.given_secret(key, source)? {
             Some(secret) => Ok(secret),
+            None if !self.generates_secrets && !self.generated_secret_path(key).exists() => bail!(
+                "there is no {}; give the gateway's own --config or --data-dir, or set {}",
+                self.generated_secret_path(key).display(),
+                variable_of(key)
+            ),
             None => {
                 if self.is_clustered() {
                     tracing::warn!("`{key}` is generated, so other nodes will not know it; set it");
@@ -48,7 +53,7 @@ impl Config {
         if let Some(source) = source {
             return self.read_secret(key, source).map(Some);
         }
-        let variable = format!("ISOGLOSS_{}", key.to_uppercase().replace('.', "_"));
+        let variable = variable_of(key);
         let secret = if std::env::var_os(&variable).is_some() {
             from_env(&variable)
         } else if let Some(path) = std::env::var_os(variable + "_FILE") {
@@ -104,6 +109,10 @@ impl<'de> Deserialize<'de> for SecretSource {
         let forms = r#"expected a string in quotes, { env = "NAME" } or { file = "path" }"#;
         source.ok_or_else(|| D::Error::custom(forms))
     }
+}
+
+fn variable_of(key: &str) -> String {
+    format!("ISOGLOSS_{}", key.to_uppercase().replace('.', "_"))
 }
 
 fn from_env(variable: &str) -> Result<Secret> {

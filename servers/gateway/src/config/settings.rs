@@ -85,11 +85,10 @@ impl Settings {
     /// The dialects that are served.
     pub(crate) fn dialects(&self) -> Vec<&dyn DialectTable> {
         let tables = [
-            // One line for each dialect: `table(&self.name),`
-            table(&self.synapse),
             table(&self.cozy),
             table(&self.freesdn),
             table(&self.mosaic),
+            table(&self.synapse),
             table(&self.record),
         ];
         tables.into_iter().flatten().collect()
@@ -97,14 +96,7 @@ impl Settings {
 
     /// Every dialect is served, with its defaults.
     pub(super) fn without_file() -> Result<Self> {
-        let tables: &[&str] = &[
-            // One line for each dialect: `"[name]",`
-            "[synapse]",
-            "[cozy]",
-            "[freesdn]",
-            "[mosaic]",
-            "[record]",
-        ];
+        let tables = ["[cozy]", "[freesdn]", "[mosaic]", "[synapse]", "[record]"];
         Ok(toml::from_str(&tables.join("\n"))?)
     }
 

@@ -110,9 +110,9 @@ impl FromStr for Count {
     }
 }
 
-impl From<Interval> for Duration {
-    fn from(interval: Interval) -> Self {
-        interval.0
+impl From<Period> for Duration {
+    fn from(period: Period) -> Self {
+        period.0
     }
 }
 

@@ -94,7 +94,6 @@ impl Batch {
         P: Deserialize<'de> + Into<Json>,
         D: Deserializer<'de>,
     {
-        self.in_event = false;
         input.deserialize_any(Events::<P> {
             batch: self,
             in_array: false,
@@ -109,6 +108,7 @@ impl Batch {
             if text.trim_start().is_empty() {
                 continue;
             }
+            self.in_event = true;
             let mut json = serde_json::Deserializer::from_str(text);
             let read = self.read::<Json, _>(&mut json).and_then(|()| json.end());
             read.map_err(|error| {

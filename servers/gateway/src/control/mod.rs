@@ -59,7 +59,7 @@ impl Control {
         Ok(Self(Arc::new(Shared {
             hub: setup.hub.clone(),
             keys,
-            callback: setup.callback("callback").ok(),
+            callback: setup.callback.clone(),
             started: Instant::now(),
             is_stopping: AtomicBool::new(false),
         })))

@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::keys::Keys;
 use super::{DEMO_USER, DialectTable, Example, Grant, Watch, apply};
-use crate::config::{Config, Count, Interval, SecretSource, Size};
+use crate::config::{Config, Count, Period, SecretSource, Size};
 use crate::server::{Auth, Setup};
 
 const NAME: &str = "cozy";
@@ -33,8 +33,8 @@ pub(crate) struct CozyTable {
     auth: Auth,
     hosts: BTreeMap<String, String>,
     open_doctypes: Option<Vec<String>>,
-    auth_timeout: Option<Interval>,
-    revalidate_every: Option<Interval>,
+    auth_timeout: Option<Period>,
+    revalidate_every: Option<Period>,
     connections: Option<Count>,
     connections_per_user: Option<Count>,
     subscriptions: Option<Count>,

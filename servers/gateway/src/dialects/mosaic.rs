@@ -1,6 +1,7 @@
 //! Mosaic: its users from the config file, and its focus changes to the backend.
 
 use std::io::{IsTerminal, Read, Write, stdin, stdout};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use isogloss_core::http::StatusCode;
@@ -12,7 +13,7 @@ use serde_json::json;
 
 use super::{DialectTable, Example, Grant, Watch};
 use crate::callback::{Callback, Reply};
-use crate::config::{Config, Count, Interval, SecretSource};
+use crate::config::{Config, Count, Period, SecretSource};
 use crate::server::{Auth, Setup};
 use crate::text;
 
@@ -27,9 +28,9 @@ pub(crate) struct MosaicTable {
     topics: Vec<String>,
     auth: Auth,
     focus_callback: bool,
-    login_lifetime: Option<Interval>,
+    login_lifetime: Option<Period>,
     password_attempts: Option<Count>,
-    revalidate_every: Option<Interval>,
+    revalidate_every: Option<Period>,
     connections: Option<Count>,
     connections_per_user: Option<Count>,
 }
@@ -86,16 +87,13 @@ impl DialectTable for MosaicTable {
             builder =
                 builder.focus_observer(BackendFocus(setup.callback("mosaic.focus_callback")?));
         }
-        if let Some(Interval(lifetime)) = self.login_lifetime {
+        if let Some(Period(lifetime)) = self.login_lifetime {
             builder = builder.login_lifetime(lifetime);
         }
         if let Some(Count(burst)) = self.password_attempts {
-            builder = builder.password_attempts(burst.try_into()?, Interval::seconds(12).0);
+            builder = builder.password_attempts(burst.try_into()?, Duration::from_secs(12));
         }
-        if let Some(Interval(interval)) = self.revalidate_every {
-            if interval.is_zero() {
-                return Err(config.error("mosaic.revalidate_every", "must be more than zero"));
-            }
+        if let Some(Period(interval)) = self.revalidate_every {
             builder = builder.limits(|limits| limits.revalidate_every(interval));
         }
         if let Some(Count(cap)) = self.connections {

@@ -14,7 +14,7 @@ use serde::Deserialize;
 
 use self::policy::{PolicySettings, Rules};
 use super::{DialectTable, apply};
-use crate::config::{Config, Count, Interval, Parsed, Size};
+use crate::config::{Config, Count, Parsed, Period, Size};
 use crate::server::Setup;
 
 /// The directory of a cluster node's copies of the log, and the file there that names the one in use.
@@ -28,8 +28,8 @@ pub(crate) struct RecordTable {
     path: Option<String>,
     max_size: Option<Size>,
     queries: Option<Count>,
-    query_timeout: Option<Interval>,
-    idle_timeout: Option<Interval>,
+    query_timeout: Option<Period>,
+    idle_timeout: Option<Period>,
     connections: Option<Count>,
     service_url: Option<Parsed<HeaderValue>>,
     #[serde(default)]
@@ -73,7 +73,7 @@ impl DialectTable for RecordTable {
         if let Some(Count(count)) = self.queries {
             relay = relay.max_queries(count);
         }
-        if let Some(Interval(timeout)) = self.query_timeout {
+        if let Some(Period(timeout)) = self.query_timeout {
             relay = relay.query_timeout(timeout);
         }
         if let Some(Parsed(url)) = &self.service_url {

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::{DialectTable, Example, Grant, Watch};
 use crate::callback::SynapseBackend;
-use crate::config::{Config, Count, Interval, SecretSource, Size};
+use crate::config::{Config, Count, Period, SecretSource, Size};
 use crate::server::{Auth, Setup};
 
 /// The `[synapse]` table.
@@ -28,7 +28,7 @@ pub(crate) struct SynapseTable {
     tenant: Option<String>,
     max_torrent: Option<Size>,
     max_tarball: Option<Size>,
-    revalidate_every: Option<Interval>,
+    revalidate_every: Option<Period>,
     connections: Option<Count>,
 }
 
@@ -63,7 +63,7 @@ impl DialectTable for SynapseTable {
         if let Some(Size(bytes)) = self.max_tarball {
             builder = builder.max_archive_bytes(bytes as u64);
         }
-        if let Some(Interval(interval)) = self.revalidate_every {
+        if let Some(Period(interval)) = self.revalidate_every {
             builder = builder.limits(|limits| limits.revalidate_every(interval));
         }
         if let Some(Count(cap)) = self.connections {
@@ -135,11 +135,6 @@ impl SynapseTable {
             )
         } else if self.tenant.as_deref() == Some("") {
             ("synapse.tenant", "is empty")
-        } else if self
-            .revalidate_every
-            .is_some_and(|interval| interval.0.is_zero())
-        {
-            ("synapse.revalidate_every", "must be more than zero")
         } else {
             return Ok(());
         };

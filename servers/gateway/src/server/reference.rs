@@ -13,9 +13,18 @@ use crate::control::Control;
 #[tokio::test]
 async fn the_openapi_file_and_the_book_list_the_real_routes() {
     let directory = tempfile::tempdir().unwrap();
-    let data_dir = Some(directory.path().into());
+    let file = directory.path().join("isogloss.toml");
+    std::fs::write(
+        &file,
+        "[cozy]
+[freesdn.agents]
+[mosaic]
+[synapse]
+[record]",
+    )
+    .unwrap();
     let config = Config::load(&ConfigArgs {
-        data_dir,
+        config: Some(file),
         ..ConfigArgs::default()
     })
     .unwrap();
@@ -42,9 +51,6 @@ async fn the_openapi_file_and_the_book_list_the_real_routes() {
     assert_eq!(file["info"]["version"], env!("CARGO_PKG_VERSION"));
     let mut described = BTreeSet::new();
     for (path, operations) in file["paths"].as_object().unwrap() {
-        let path = path
-            .split_once('{')
-            .map_or(path.clone(), |(start, _)| format!("{start}*"));
         let methods = operations.as_object().unwrap().keys();
         described.extend(methods.map(|method| format!("{} {path}", method.to_uppercase())));
     }
@@ -53,10 +59,7 @@ async fn the_openapi_file_and_the_book_list_the_real_routes() {
     let page = concat!(env!("CARGO_MANIFEST_DIR"), "/../../book/src/control-api.md");
     let page = std::fs::read_to_string(page).unwrap();
     for route in real {
-        let row = format!(
-            "| `{}",
-            route.replace("/_isogloss/", "").trim_end_matches('*')
-        );
+        let row = format!("| `{}", route.replace("/_isogloss/", ""));
         assert!(page.contains(&row), "the book lacks {route}");
     }
 }

@@ -1,6 +1,7 @@
 //! What a dialect's file is given to mount itself with.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
 use isogloss_core::http::Route;
@@ -21,7 +22,9 @@ pub(crate) struct Setup<'a> {
     pub(crate) nats: Option<&'a Nats>,
     listener: ListenerBuilder,
     control_routes: Vec<Route>,
-    callback: Option<Callback>,
+    /// A setting that needs the backend asks [`callback`](Self::callback) for it.
+    pub(crate) callback: Option<Callback>,
+    is_callback_used: AtomicBool,
     reloads: Reloads,
 }
 
@@ -53,6 +56,7 @@ impl<'a> Setup<'a> {
             listener,
             control_routes: Vec::new(),
             callback: None,
+            is_callback_used: AtomicBool::new(false),
             reloads,
         };
         if let Some(settings) = &config.settings.callback {
@@ -78,6 +82,7 @@ impl<'a> Setup<'a> {
             self.config
                 .error(key, "needs a [callback] table, with the backend's url")
         };
+        self.is_callback_used.store(true, Relaxed);
         self.callback.clone().ok_or_else(missing)
     }
 
@@ -123,6 +128,9 @@ impl<'a> Setup<'a> {
     }
 
     pub(super) fn finish(self) -> (ListenerBuilder, Vec<Route>, Reloads) {
+        if self.callback.is_some() && !self.is_callback_used.into_inner() {
+            tracing::warn!("nothing uses [callback]; set auth = \"callback\" in a dialect's table");
+        }
         (self.listener, self.control_routes, self.reloads)
     }
 }

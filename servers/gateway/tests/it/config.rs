@@ -25,6 +25,14 @@ async fn an_error_names_the_key_and_line_and_shows_no_value() {
         ("\napi_key = hunter2", "line 2: `api_key`"),
         ("\napi_key = \"hunter2", "line 2: `api_key`"),
         ("\n\nhunter2==", "line 3"),
+        (
+            "api_key =\u{a0}\"hunter2\"",
+            "line 1: `api_key`: missing opening quote, expected `\"` (the line has a no-break",
+        ),
+        (
+            "[cozy]\nrevalidate_every = 0",
+            "line 2: `cozy.revalidate_every`: must be more than zero",
+        ),
         ("api_key = [\"hunter2\"]", "line 1: `api_key`"),
         ("api_key = { env = \"hunter2\" }", "line 1: `api_key`"),
         ("api_key = \"hunter2 \"", "line 1: `api_key`"),
@@ -221,6 +229,25 @@ async fn the_first_start_prints_commands_that_show_an_event() {
             () = publishing => panic!("failed: {}", pair[1]),
         }
     }
+}
+
+#[tokio::test]
+async fn a_client_command_in_the_wrong_directory_invents_no_secret() {
+    let (gateway, elsewhere) = (Home::empty().start().await, Home::empty());
+    let address = gateway.address.to_string();
+    for (command, variable) in [
+        (["publish", "{}"], "ISOGLOSS_API_KEY"),
+        (["watch", "freesdn"], "ISOGLOSS_FREESDN_SECRET"),
+    ] {
+        let error = elsewhere
+            .fail(&[command, ["--listen", &address]].concat())
+            .await;
+        assert!(
+            error.contains("--data-dir") && error.contains(variable),
+            "{error}"
+        );
+    }
+    assert!(!elsewhere.path("isogloss-data").exists());
 }
 
 #[tokio::test]

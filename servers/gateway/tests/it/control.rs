@@ -3,11 +3,11 @@
 use serde_json::{Value, json};
 
 use crate::streams::{COZY, TOPIC};
-use crate::support::{API_KEY, Gateway, request, until};
+use crate::support::{API_KEY, Gateway, Home, request, until};
 
 #[tokio::test]
 async fn every_described_route_needs_the_key_unless_it_says_otherwise() {
-    let gateway = Gateway::start("").await;
+    let gateway = Gateway::start("[freesdn.agents]").await;
     let described = gateway
         .request("GET", "/_isogloss/openapi.json", &[], "")
         .await
@@ -17,9 +17,8 @@ async fn every_described_route_needs_the_key_unless_it_says_otherwise() {
         for (method, operation) in operations.as_object().unwrap() {
             let is_open = operation["security"] == json!([]);
             for headers in [&[][..], &[("authorization", "Bearer wrong")]] {
-                let path = path.replace(['{', '}'], "");
                 let reply = gateway
-                    .request(&method.to_uppercase(), &path, headers, "")
+                    .request(&method.to_uppercase(), path, headers, "")
                     .await;
                 assert_eq!(reply.status, if is_open { 200 } else { 401 }, "{path}");
             }
@@ -65,6 +64,36 @@ async fn a_revocation_spares_later_tokens_and_survives_a_crash() {
     }
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_write_that_the_disk_refuses_is_not_acknowledged_and_later_ones_succeed() {
+    let home = Home::new(COZY);
+    let mut gateway = home.start_after("trap '' XFSZ").await;
+    let tokens = [
+        gateway.token_for("before").await,
+        gateway.token_for("after").await,
+    ];
+    let revoke_with_room = async |user: &str, bytes: u64| {
+        let (pid, limits) = (gateway.pid() as i32, Some((bytes, rlimit::INFINITY)));
+        rlimit::prlimit(pid, rlimit::Resource::FSIZE, limits, None).unwrap();
+        gateway
+            .post(
+                "revoke",
+                json!({ "tenant": gateway.tenant(), "user": user }),
+            )
+            .await
+            .status
+    };
+    assert_eq!(revoke_with_room("before", rlimit::INFINITY).await, 200);
+    assert_eq!(revoke_with_room("after", 0).await, 503);
+    assert_eq!(revoke_with_room("after", 0).await, 503);
+    assert_eq!(revoke_with_room("after", rlimit::INFINITY).await, 200);
+    gateway.crash_and_restart().await;
+    for token in tokens {
+        assert_eq!(gateway.subscribe(&token).await.err(), Some(1008));
+    }
+}
+
 #[tokio::test]
 async fn a_users_connections_are_listed_and_disconnected() {
     let gateway = Gateway::start(COZY).await;
@@ -107,6 +136,7 @@ async fn a_users_connections_are_listed_and_disconnected() {
 async fn metrics_and_stats_count_what_happened() {
     // Never called: no dialect asks for it.
     let gateway = Gateway::start(&format!("{COZY}[callback]\nurl = \"http://127.0.0.1:1\"")).await;
+    gateway.printed("nothing uses [callback]").await;
     let mut socket = gateway.subscriber("alice").await;
     gateway.reaches(&mut socket).await;
     gateway.reaches(&mut socket).await;

@@ -1,5 +1,8 @@
 //! Draining, reloading, TLS and the service unit.
 
+use std::time::{Duration, Instant};
+
+use futures_util::future::{join_all, try_join_all};
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio::process::Command;
@@ -34,6 +37,22 @@ async fn a_drain_sends_what_is_queued_and_says_goodbye() {
     assert!(TcpStream::connect(gateway.address).await.is_err());
     drop((behind, freesdn, synapse));
     assert!(gateway.exited().await.success());
+}
+
+#[tokio::test]
+async fn closes_are_spread() {
+    let gateway = Gateway::start(&format!("{COZY}[drain]\nspread = \"400ms\"")).await;
+    let token = gateway.token_for("alice").await;
+    let mut sockets = try_join_all((0..200).map(|_| gateway.subscribe(&token)))
+        .await
+        .unwrap();
+    let signalled = Instant::now();
+    gateway.signal("TERM").await;
+    assert_eq!(
+        join_all(sockets.iter_mut().map(|socket| socket.closed())).await,
+        [1001; 200]
+    );
+    assert!(signalled.elapsed() >= Duration::from_millis(390));
 }
 
 #[tokio::test]
@@ -171,13 +190,7 @@ async fn commands_reach_their_own_gateway_over_tls_under_any_name() {
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn the_limit_on_open_files_is_raised() {
-    let home = Home::new("");
-    let mut shell = Command::new("sh");
-    let script = r#"ulimit -S -n 256 && exec "$0" --config isogloss.toml --listen 127.0.0.1:0"#;
-    shell.args(["-c", script, env!("CARGO_BIN_EXE_isogloss")]);
-    let gateway = home
-        .spawn(shell.current_dir(home.path("")).kill_on_drop(true))
-        .await;
+    let gateway = Home::new("").start_after("ulimit -S -n 256").await;
     let limits = std::fs::read_to_string(format!("/proc/{}/limits", gateway.pid())).unwrap();
     let line = limits
         .lines()

@@ -1,8 +1,5 @@
 //! Starts the gateway's binary on a free port, and talks to it.
 
-// A toolbox: not every tool is in use.
-#![allow(dead_code)]
-
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::{ExitStatus, Output, Stdio};
@@ -108,6 +105,16 @@ impl Home {
 
     pub(crate) async fn start(&self) -> Gateway {
         self.spawn(&mut self.command(&["serve", "--listen", "127.0.0.1:0"]))
+            .await
+    }
+
+    /// Starts from a shell that has run `prelude`, such as a `ulimit`.
+    pub(crate) async fn start_after(&self, prelude: &str) -> Gateway {
+        let script =
+            format!(r#"{prelude} && exec "$0" --config isogloss.toml --listen 127.0.0.1:0"#);
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &script, env!("CARGO_BIN_EXE_isogloss")]);
+        self.spawn(shell.current_dir(self.0.path()).kill_on_drop(true))
             .await
     }
 

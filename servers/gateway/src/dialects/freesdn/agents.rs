@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use super::commands;
 use super::reports::{Destination, Reports};
-use crate::config::{Config, Count, Interval, SecretSource, Size};
+use crate::config::{Config, Count, Period, SecretSource, Size};
 use crate::dialects::apply;
 use crate::server::{Auth, Setup};
 
@@ -23,8 +23,8 @@ pub(super) struct AgentsTable {
     auth: Auth,
     known: Vec<KnownAgent>,
     reports: Destination,
-    heartbeat_timeout: Option<Interval>,
-    revalidate_every: Option<Interval>,
+    heartbeat_timeout: Option<Period>,
+    revalidate_every: Option<Period>,
     message_size: Option<Size>,
     reports_per_second: Option<Count>,
 }
@@ -63,7 +63,7 @@ impl AgentsTable {
         if let Some(origins) = origins {
             builder = builder.origins(origins);
         }
-        if let Some(Interval(timeout)) = self.heartbeat_timeout {
+        if let Some(Period(timeout)) = self.heartbeat_timeout {
             builder = builder.heartbeat_timeout(timeout);
         }
         if let Some(Count(count)) = self.reports_per_second {

@@ -15,7 +15,7 @@ use serde::Deserialize;
 
 use super::keys::Keys;
 use super::{DEMO_USER, DialectTable, Example, Grant, Watch, apply};
-use crate::config::{Config, Count, Interval, SecretSource, Size};
+use crate::config::{Config, Count, Period, SecretSource, Size};
 use crate::server::{Auth, Live, Setup};
 use agents::AgentsTable;
 
@@ -40,8 +40,8 @@ pub(crate) struct FreeSdnTable {
     permissions: BTreeMap<String, String>,
     sites: SitesByTenant,
     available_events: Option<Vec<String>>,
-    auth_timeout: Option<Interval>,
-    revalidate_every: Option<Interval>,
+    auth_timeout: Option<Period>,
+    revalidate_every: Option<Period>,
     connections: Option<Count>,
     connections_per_user: Option<Count>,
     subscriptions: Option<Count>,

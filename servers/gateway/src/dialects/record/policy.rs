@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::net::IpAddr;
-use std::time::Duration;
 
 use anyhow::Result;
 use isogloss_core::{Throttle, http::Client};
@@ -10,7 +9,7 @@ use isogloss_listener::Network;
 use isogloss_record::{Filter, PublicKey, Record, RecordPolicy, Rejection};
 use serde::Deserialize;
 
-use crate::config::{Config, Count, Interval, Parsed};
+use crate::config::{Config, Count, Parsed, Period};
 use crate::server::Live;
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -28,7 +27,7 @@ pub(super) struct PolicySettings {
 #[serde(deny_unknown_fields)]
 struct Rate {
     requests: Count,
-    per: Interval,
+    per: Period,
 }
 
 #[derive(Debug, Clone, Copy, Deserialize)]
@@ -54,12 +53,6 @@ impl Rules {
         if let Some(index) = settings.bans.iter().position(is_unclear) {
             let key = format!("record.policy.bans[{index}]");
             return Err(config.error(&key, "needs either `key` or `address`"));
-        }
-        if settings
-            .rate
-            .is_some_and(|rate| rate.per.0 == Duration::ZERO)
-        {
-            return Err(config.error("record.policy.rate.per", "must be more than zero"));
         }
         let throttle = |Rate { requests, per }| {
             let requests = requests.0 as u32;
