@@ -29,7 +29,7 @@ async fn the_openapi_file_and_the_book_list_the_real_routes() {
     })
     .unwrap();
     let hub = Hub::new();
-    let mut setup = Setup::new(&config, &hub, Listener::builder(&hub)).unwrap();
+    let mut setup = Setup::new(&config, &hub, None, Listener::builder(&hub)).unwrap();
     let control = Control::new(&mut setup).unwrap();
     for dialect in config.settings.dialects() {
         dialect.mount(&mut setup).await.unwrap();

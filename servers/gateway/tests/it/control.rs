@@ -142,6 +142,7 @@ async fn metrics_and_stats_count_what_happened() {
     gateway.reaches(&mut socket).await;
     assert!(gateway.subscribe("forged").await.is_err());
 
+    gateway.wait_for_stat("cozy", "connections", 1).await;
     let metrics = gateway.get("metrics").await.text();
     for line in [
         "isogloss_ready 1",
