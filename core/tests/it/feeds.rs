@@ -145,3 +145,17 @@ async fn the_broker_hears_of_a_topics_first_and_last_subscriber() {
         ["+a t false", "+a t true", "-a t true", "-a t false"]
     );
 }
+
+#[tokio::test]
+async fn tailored_events_take_the_place_of_their_original() {
+    let hub = Hub::new();
+    let (server, all) = (server(&hub, Limits::default()), [Key::prefix("")]);
+    let (mut one, _feed) = subscriber(&server, "default/1", &all).await;
+    let (mut two, _feed) = subscriber(&server, "default/2", &all).await;
+    let split = event("split", 0, 0).with_audience(["1", "2"]);
+    hub.publish([event("t", 10, 0), split, event("t", 11, 0)])
+        .await
+        .unwrap();
+    assert_eq!(numbers(&mut one).await, [10, 1, 11]);
+    assert_eq!(numbers(&mut two).await, [10, 2, 11]);
+}

@@ -57,6 +57,13 @@ impl Dialect for Probe {
         Ok(())
     }
 
+    /// The topic `split` becomes an event for each of its audience, numbered as the user is.
+    fn tailor(&self, whole: &Event) -> Option<Vec<Event>> {
+        let users = whole.audience().filter(|_| whole.topic() == "split")?;
+        let form = |user: &String| event("split", user.parse().unwrap(), 0).with_audience([user]);
+        Some(users.iter().map(form).collect())
+    }
+
     fn index_ids(&self, event: &Event, add: &mut dyn FnMut(&[u8])) {
         if event.id().is_some() {
             add(b"any");

@@ -38,6 +38,9 @@ use engine::Engine;
 use library::Library;
 use store::Store;
 
+/// At each exit the engine warns that it cannot flush files, which no later start reads.
+const DEFAULT_LOG: &str = "warn,isogloss=info,librqbit::bitv=error";
+
 const AFTER_HELP: &str = "\
 The password is ISOGLOSS_PASSWORD, or else is made on the first start and kept in
 <DATA_DIR>/password. Synapse asks for it, and so does Mosaic's user `admin`.
@@ -76,7 +79,7 @@ struct Args {
 #[tokio::main]
 async fn main() -> ExitCode {
     let args = Args::parse();
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,isogloss=info".into());
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| DEFAULT_LOG.into());
     tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)

@@ -17,7 +17,8 @@ use isogloss_core::Bytes;
 use librqbit::limits::LimitsConfig;
 use librqbit::{
     AddTorrent, AddTorrentOptions, AddTorrentResponse, Api, DhtSessionConfig, ListenerOptions,
-    ManagedTorrent, ManagedTorrentState, Session, SessionOptions, SessionPersistenceConfig,
+    ManagedTorrent, ManagedTorrentState, PeerConnectionOptions, Session, SessionOptions,
+    SessionPersistenceConfig,
 };
 use tokio::task::JoinSet;
 use url::Url;
@@ -33,6 +34,10 @@ pub(crate) const MAX_PEERS: usize = 128;
 
 /// Offline, this also keeps out the addresses that peers pass on to each other.
 const LOOPBACK_RANGES: &str = "v4:127.0.0.0-127.255.255.255\nv6:::1-::1\n";
+
+/// Longer than the two minutes between keepalives. The engine's own 10 s would drop a peer that is
+/// only waiting for a throttled upload.
+const PEER_SILENCE: Duration = Duration::from_secs(150);
 
 const RESOLVE_AGAIN: Duration = Duration::from_secs(2);
 
@@ -176,6 +181,10 @@ impl Engine {
         let options = AddTorrentOptions {
             paused: record.paused,
             overwrite: true,
+            peer_opts: Some(PeerConnectionOptions {
+                read_write_timeout: Some(PEER_SILENCE),
+                ..Default::default()
+            }),
             output_folder: Some(folder.to_string_lossy().into()),
             only_files: (!record.skipped.is_empty()).then(|| wanted(record, metainfo).collect()),
             ratelimits: LimitsConfig {
