@@ -19,6 +19,8 @@ use crate::{Nats, subject, wire};
 struct Entry {
     /// The open table that wrote it, which later sweeps it away if it is a removal.
     writer: u64,
+    /// Whether more changes of the same write follow.
+    has_more: bool,
     key: String,
     value: Option<Bytes>,
 }
@@ -73,9 +75,10 @@ impl SharedTable {
         let link = self.nats.links.current();
         let limit = link.client.max_payload();
         let mut messages = Vec::with_capacity(changes.len());
-        for change in changes {
+        for (index, change) in changes.iter().enumerate() {
             let payload = wire::encode(&Entry {
                 writer: self.writer,
+                has_more: index + 1 < changes.len(),
                 key: change.key().into(),
                 value: change.value().cloned(),
             });
@@ -128,6 +131,10 @@ impl Reader for Mirror {
         Ok(0)
     }
 
+    fn has_more(message: &Stored) -> bool {
+        wire::decode::<Entry>(&message.payload).is_ok_and(|(entry, _)| entry.has_more)
+    }
+
     async fn apply(
         &mut self,
         _: &Stream,
@@ -137,7 +144,8 @@ impl Reader for Mirror {
         let entries = messages.iter().map(|it| wire::decode::<Entry>(&it.payload));
         let entries = entries.collect::<Result<Vec<_>, _>>()?;
         let mut changes = Vec::with_capacity(entries.len());
-        for (message, (Entry { writer, key, value }, _)) in messages.iter().zip(entries) {
+        for (message, (entry, _)) in messages.iter().zip(entries) {
+            let (key, value) = (entry.key, entry.value);
             let is_replay = self.unconfirmed.is_some();
             let earlier = self.unconfirmed.as_mut().and_then(|it| it.remove(&key));
             if let Some(value) = value {
@@ -147,7 +155,7 @@ impl Reader for Mirror {
                     changes.push(Change::put(key, value));
                 }
             } else {
-                if is_replay || writer == self.writer {
+                if is_replay || entry.writer == self.writer {
                     sweeper.mark(message);
                 }
                 if self.held.remove(&key).or(earlier).is_some() {

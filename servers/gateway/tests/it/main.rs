@@ -2,6 +2,7 @@
 
 mod callback;
 mod clients;
+mod cluster;
 mod config;
 mod conformance;
 mod console;

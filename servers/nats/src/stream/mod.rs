@@ -1,5 +1,6 @@
 //! JetStream streams that every node writes to and follows. Tables and the record log are such.
 
+mod cursor;
 mod follower;
 mod spec;
 mod sweeper;
@@ -10,7 +11,8 @@ use bytes::Bytes;
 use isogloss_core::Unavailable;
 use tokio::sync::watch;
 
-pub(crate) use follower::{Reader, Stored, follow};
+pub(crate) use cursor::Stored;
+pub(crate) use follower::{Reader, follow};
 pub(crate) use spec::{Label, Spec};
 pub(crate) use sweeper::Sweeper;
 

@@ -12,13 +12,14 @@ use crate::proxy::Proxy;
 use crate::server::NatsServer;
 use crate::support::{Node, TRY_AGAIN, soon, until};
 
-/// Every change that it was given.
+/// Every change that it was given, and how many came in each call.
 #[derive(Default)]
-struct History(Mutex<Vec<Change>>);
+struct History(Mutex<Vec<Change>>, Mutex<Vec<usize>>);
 
 impl Replica for History {
     fn apply(&self, changes: &[Change]) {
         self.0.lock().extend_from_slice(changes);
+        self.1.lock().push(changes.len());
     }
 }
 
@@ -62,6 +63,10 @@ async fn a_write_is_in_force_on_every_node_when_it_returns() {
         assert_eq!(here.0.lock().last(), Some(&change));
         assert_eq!(there.0.lock().last(), Some(&change));
     }
+
+    let many = (0..100).map(|n| Change::put(n.to_string(), ""));
+    table.write(many.collect()).await.unwrap();
+    assert_eq!(*here.1.lock(), [1, 1, 1, 100]);
 
     let client = b.subscriber(&[]).await;
     a.hub

@@ -1,0 +1,212 @@
+//! What the nodes share, and how a single node's data gets there.
+
+use serde_json::{Value, json};
+
+use super::{DIALECTS, NatsServer, node};
+use crate::support::{Gateway, Home, Reply, Socket, soon, until};
+
+const ALICE: (&str, &str) = ("authorization", "Bearer alice-key-that-all-nodes-share");
+
+async fn post(gateway: &Gateway, path: &str, credential: (&str, &str), body: Value) -> Reply {
+    let origin = format!("http://{}", gateway.address);
+    let headers = [credential, ("origin", &origin)];
+    let reply = gateway
+        .request("POST", path, &headers, body.to_string())
+        .await;
+    assert!(reply.status < 300, "{path}: {}", reply.text());
+    reply
+}
+
+async fn synapse(gateway: &Gateway) -> Socket {
+    let mut socket = gateway
+        .connect("/?password=synapse-password", &[])
+        .await
+        .unwrap();
+    assert_eq!(socket.json().await["type"], "RPC_VERSION");
+    socket
+}
+
+/// Synapse's server resource, whole.
+async fn server_resource(gateway: &Gateway) -> Value {
+    let mut socket = synapse(gateway).await;
+    socket
+        .send(json!({"type": "FILTER_SUBSCRIBE", "serial": 1, "kind": "server"}))
+        .await;
+    let ids = socket.json().await["ids"].take();
+    socket
+        .send(json!({"type": "GET_RESOURCES", "serial": 2, "ids": ids}))
+        .await;
+    socket.json().await["resources"][0].take()
+}
+
+/// One of each thing that outlives a process.
+struct Lasting {
+    revoked_token: String,
+    rotated_key: String,
+}
+
+impl Lasting {
+    async fn make(gateway: &Gateway) -> Self {
+        let revoked_token = gateway.run(&["token", "freesdn"]).await;
+        assert_eq!(
+            gateway.post("revoke", json!({"user": "demo"})).await.status,
+            200
+        );
+        let rotated = post(gateway, "/api/me/api_key/rotate", ALICE, json!({})).await;
+
+        let space = json!({"topic": "server", "op": "update", "data": {"free_space": 7}});
+        gateway.publish(space).await;
+        let id = server_resource(gateway).await["id"].take();
+        let resource = json!({"id": id, "user_data": {"theme": "dark"}});
+        let mut socket = synapse(gateway).await;
+        socket
+            .send(json!({"type": "UPDATE_RESOURCE", "serial": 1, "resource": resource}))
+            .await;
+        until(async || server_resource(gateway).await["user_data"] == resource["user_data"]).await;
+
+        gateway.run(&["record", "keygen", "key"]).await;
+        gateway
+            .run(&["record", "submit", "--key", "key", "kept"])
+            .await;
+        Self {
+            revoked_token,
+            rotated_key: format!("Bearer {}", rotated.json()["api_key"].as_str().unwrap()),
+        }
+    }
+
+    async fn assert_on(&self, gateway: &Gateway) {
+        let path = format!("/api/v1/ws?token={}", self.revoked_token);
+        let mut socket = gateway.connect(&path, &[]).await.unwrap();
+        assert_eq!(socket.json().await["type"], "session_revoked");
+        assert_eq!(gateway.connect("/api/ws", &[ALICE]).await.err(), Some(401));
+        let rotated = [("authorization", &*self.rotated_key)];
+        assert!(gateway.connect("/api/ws", &rotated).await.is_ok());
+        let server = server_resource(gateway).await;
+        assert_eq!(server["free_space"], 7);
+        assert_eq!(server["user_data"]["theme"], "dark");
+        let records = gateway.run(&["record", "query"]).await;
+        assert!(
+            records.contains("kept") && records.lines().count() == 1,
+            "{records}"
+        );
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn lasting_state_is_on_running_late_and_restarted_nodes() {
+    let server = NatsServer::start().await;
+    let (first, mut second) = tokio::join!(node(&server, DIALECTS), node(&server, DIALECTS));
+    let lasting = Lasting::make(&first).await;
+    lasting.assert_on(&second).await;
+    drop(first);
+    second.crash_and_restart().await;
+    lasting.assert_on(&second).await;
+    lasting.assert_on(&node(&server, DIALECTS).await).await;
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn one_command_moves_a_single_node_into_a_cluster() {
+    let server = NatsServer::start().await;
+    let mut single = Gateway::start(DIALECTS).await;
+    let lasting = Lasting::make(&single).await;
+    let home = single.home.clone();
+    home.configure(&format!("broker = '{}'\n{DIALECTS}", server.url()));
+    assert!(home.fail(&["migrate"]).await.contains("another process"));
+    single.signal("KILL").await;
+    single.exited().await;
+
+    for _ in 0..2 {
+        home.run(&["migrate"]).await;
+        lasting.assert_on(&node(&server, DIALECTS).await).await;
+    }
+    lasting.assert_on(&home.start().await).await;
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn records_are_exported_from_a_node_and_imported_through_the_broker() {
+    let server = NatsServer::start().await;
+    let old = node(&server, "[record]").await;
+    old.run(&["record", "keygen", "key"]).await;
+    old.run(&["record", "submit", "--key", "key", "kept"]).await;
+    old.run(&["record", "export", "backup"]).await;
+
+    let config = "nats.prefix = 'new'\n[record]";
+    let (one, other) = tokio::join!(node(&server, config), node(&server, config));
+    assert_eq!(other.run(&["record", "query"]).await, "");
+    one.run(&[
+        "record",
+        "import",
+        old.home.path("backup").to_str().unwrap(),
+    ])
+    .await;
+    until(async || other.run(&["record", "query"]).await.contains("kept")).await;
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn mosaic_logins_focus_and_snapshots_are_shared() {
+    let home = Home::empty();
+    home.write("password", "the password");
+    let input = std::fs::File::open(home.path("password")).unwrap();
+    let hashed = soon(home.command(&["hash-password"]).stdin(input).output()).await;
+    let hash = String::from_utf8(hashed.unwrap().stdout).unwrap();
+    let config = format!(
+        "mosaic.users = [{{ id = 1, name = 'bob', password_hash = '{}' }}]",
+        hash.trim()
+    );
+    let server = NatsServer::start().await;
+    let (first, second) = tokio::join!(node(&server, &config), node(&server, &config));
+
+    let login = json!({"username": "bob", "password": "the password"});
+    let login = post(&first, "/api/login", ("accept", "*/*"), login).await;
+    let cookie = login.headers["set-cookie"].to_str().unwrap();
+    let cookie = ("cookie", cookie.split(';').next().unwrap());
+    post(
+        &second,
+        "/api/inspector/focus",
+        cookie,
+        json!({"id": "t1", "tabs": ["overview"]}),
+    )
+    .await;
+    first
+        .publish(json!({"topic": "torrents:tick", "data": []}))
+        .await;
+
+    let late = node(&server, &config).await;
+    let mut socket = late.connect("/api/ws", &[cookie]).await.unwrap();
+    assert_eq!(socket.json().await["type"], "torrents:tick");
+    let tick = |id| json!({"topic": "inspector:tick", "id": id, "data": {"id": id}});
+    first.publish(json!([tick("t2"), tick("t1")])).await;
+    assert_eq!(socket.json().await["payload"]["id"], "t1");
+    post(&second, "/api/logout", cookie, json!({})).await;
+    assert_eq!(socket.closed().await, 1008);
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn a_command_reaches_an_agent_on_another_node() {
+    let server = NatsServer::start().await;
+    let config =
+        "freesdn.secret = 's'\nfreesdn.agents.known = [{ id = 'a1', key = 'k', site = 'hq' }]";
+    let (holder, other) = tokio::join!(node(&server, config), node(&server, config));
+    let mut agent = holder.connect("/api/v1/agents/ws/a1", &[]).await.unwrap();
+    agent.send(json!({"agent_key": "k", "site_id": "hq"})).await;
+    until(async || other.get("agents").await.json()["agents"][0]["id"] == "a1").await;
+
+    let obey = async {
+        let mut command = agent.json().await;
+        while command["type"] != "restart" {
+            command = agent.json().await;
+        }
+        let payload = json!({"done": true});
+        agent
+            .send(json!({"type": "action_result", "command_id": command["id"], "payload": payload}))
+            .await;
+    };
+    let order = json!({"agent_id": "a1", "type": "restart", "timeout_seconds": 90});
+    let (reply, ()) = tokio::join!(other.post("agents/command", order), obey);
+    assert_eq!((reply.status, reply.json()), (200, json!({"done": true})));
+}
