@@ -9,19 +9,23 @@ use isogloss_core::{Credential, CredentialKind, Event, Secret};
 /// Stands for every host that is not mapped by name.
 const ANY_HOST: &str = "*";
 
+/// A host's name behind a thin pointer, since an idle connection may hold one.
+pub(crate) type Host = Arc<String>;
+
 /// Tenants by lower-case host. While it is empty, each host is its own tenant.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Hosts(HashMap<Arc<str>, String>);
+pub(crate) struct Hosts(HashMap<String, (Host, String)>);
 
 impl Hosts {
     pub(crate) fn insert(&mut self, host: &str, tenant: String) {
-        self.0.insert(host.to_ascii_lowercase().into(), tenant);
+        let host = host.to_ascii_lowercase();
+        self.0.insert(host.clone(), (host.into(), tenant));
     }
 
     /// The request's host, if it is served. Connections share the name of a mapped one.
-    pub(crate) fn served(&self, request: &Request) -> Option<Arc<str>> {
+    pub(crate) fn served(&self, request: &Request) -> Option<Host> {
         let host = request.host()?.to_ascii_lowercase();
-        if let Some((mapped, _)) = self.0.get_key_value(host.as_str()) {
+        if let Some((mapped, _)) = self.0.get(&host) {
             return Some(Arc::clone(mapped));
         }
         let takes_any = self.0.is_empty() || self.0.contains_key(ANY_HOST);
@@ -31,14 +35,14 @@ impl Hosts {
     /// The tenant of a host that is served.
     pub(crate) fn tenant<'a>(&'a self, host: &'a str) -> &'a str {
         let mapped = self.0.get(host).or_else(|| self.0.get(ANY_HOST));
-        mapped.map_or(host, String::as_str)
+        mapped.map_or(host, |(_, tenant)| tenant)
     }
 
     /// Whether `domain` is `host`, or another name of the same instance.
     pub(crate) fn is_alias(&self, domain: &str, host: &str) -> bool {
         let domain = domain.to_ascii_lowercase();
         let mapped = self.0.get(domain.as_str());
-        domain == host || mapped.is_some_and(|tenant| tenant == self.tenant(host))
+        domain == host || mapped.is_some_and(|(_, tenant)| tenant == self.tenant(host))
     }
 
     pub(crate) fn credential(&self, host: &str, token: Secret) -> Credential {

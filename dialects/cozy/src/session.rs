@@ -8,37 +8,40 @@ use isogloss_core::{
 };
 
 use crate::dialect::Shared;
+use crate::hosts::Host;
 use crate::scope;
 use crate::wire::{Command, Problem, Selector, ServerMessage};
 
 pub(crate) struct CozySession {
     shared: Arc<Shared>,
     /// Kept for a later AUTH, unless the principal's tenant already spells it.
-    host: Option<Arc<str>>,
+    host: Option<Host>,
     /// `None` until the client is authenticated.
     feed: Option<Feed>,
-    /// Whether an error has already told the client why it is closed.
-    is_told: bool,
 }
 
 impl CozySession {
-    pub(crate) fn new(shared: Arc<Shared>, host: Arc<str>) -> Self {
+    pub(crate) fn new(shared: Arc<Shared>, host: Host) -> Self {
         Self {
             shared,
             host: Some(host),
             feed: None,
-            is_told: false,
         }
     }
 
     async fn authenticate(&mut self, peer: &Peer, token: Secret) {
         if token.expose().is_empty() {
             peer.count_auth_failure();
-            return peer.close(CloseReason::Unauthorized);
+            return turn_away(peer, Problem::unauthorized());
         }
         let earlier = peer.principal();
         let tenant = earlier.as_ref().map(Principal::tenant);
-        let host = self.host.as_deref().or(tenant).unwrap_or_default();
+        let host = self
+            .host
+            .as_deref()
+            .map(String::as_str)
+            .or(tenant)
+            .unwrap_or_default();
         let credential = self.shared.hosts.credential(host, token);
         let authenticator = &self.shared.authenticator;
         match peer.authenticate(authenticator, credential).await {
@@ -53,6 +56,7 @@ impl CozySession {
                 refuse(peer, Problem::unavailable(title));
                 peer.close(error.into());
             }
+            Err(AuthError::Invalid) => turn_away(peer, Problem::unauthorized()),
             Err(error) => peer.close(error.into()),
         }
     }
@@ -89,10 +93,8 @@ impl Session for CozySession {
             return match Command::decode_first(message.as_bytes()) {
                 Ok(token) => self.authenticate(peer, token).await,
                 Err(problem) => {
-                    refuse(peer, problem);
                     peer.count_auth_failure();
-                    self.is_told = true;
-                    peer.close(CloseReason::Unauthorized);
+                    turn_away(peer, problem);
                 }
             };
         };
@@ -121,8 +123,8 @@ impl Session for CozySession {
     }
 
     fn farewell(&mut self, peer: &Peer, reason: CloseReason) -> CloseFrame {
-        use CloseReason::{AuthTimeout, Expired, Revoked, Unauthorized};
-        if !self.is_told && matches!(reason, AuthTimeout | Expired | Revoked | Unauthorized) {
+        use CloseReason::{AuthTimeout, Expired, Revoked};
+        if matches!(reason, AuthTimeout | Expired | Revoked) {
             refuse(peer, Problem::unauthorized());
         }
         reason.into()
@@ -131,6 +133,11 @@ impl Session for CozySession {
 
 fn refuse(peer: &Peer, problem: Problem) {
     peer.send_json(&ServerMessage::Error(problem));
+}
+
+fn turn_away(peer: &Peer, problem: Problem) {
+    refuse(peer, problem);
+    peer.close(CloseReason::Unauthorized);
 }
 
 fn key(selector: &Selector) -> Key {
