@@ -53,38 +53,57 @@ async fn main() {
 /// Accepted submissions per second, beside validation alone. Rounds alternate between the two.
 async fn submissions(authors: &[SecretKey]) {
     let records = &sign(authors, 0..SUBMISSIONS);
-    let rate = |started: Instant| SUBMISSIONS as f64 / started.elapsed().as_secs_f64();
-    println!("\nconnections | checks/s | accepted/s | ratio (medians of {ROUNDS} rounds)");
+    println!(
+        "\nconnections | checks/s | accepted/s | ratio | ratio by CPU time (medians of {ROUNDS})"
+    );
     for connections in [1, 16] {
-        let (mut checks, mut accepted, mut ratios) = (Vec::new(), Vec::new(), Vec::new());
+        let mut rounds = Vec::new();
         for _ in 0..ROUNDS {
-            let started = Instant::now();
-            on_all_cores(0..SUBMISSIONS, |number| {
-                black_box(Record::parse(records[number as usize].as_bytes()).expect("valid"));
+            let checks = timed(async {
+                on_all_cores(0..SUBMISSIONS, |number| {
+                    black_box(Record::parse(records[number as usize].as_bytes()).expect("valid"));
+                })
             });
-            let checked = rate(started);
+            let (checked, checking_cpu) = checks.await;
 
             let dir = tempfile::tempdir().expect("a directory");
-            let (listener, url) = serve(DiskStore::open(&dir).expect("a store"));
-            let started = Instant::now();
-            let url = &url;
-            join_all((0..connections).map(|first| async move {
-                submit(
-                    connect(url).await,
-                    records.iter().skip(first).step_by(connections),
-                )
-                .await;
-            }))
-            .await;
-            let stored = rate(started);
+            let (listener, url) = &serve(DiskStore::open(&dir).expect("a store"));
+            let clients = (0..connections).map(|first| async move {
+                let share = records.iter().skip(first).step_by(connections);
+                submit(connect(url).await, share).await;
+            });
+            let (accepted, accepting_cpu) = timed(join_all(clients)).await;
             listener.shutdown(Duration::ZERO).await;
-            checks.push(checked);
-            accepted.push(stored);
-            ratios.push(100.0 * stored / checked);
+            rounds.push([
+                checked,
+                accepted,
+                100.0 * accepted / checked,
+                100.0 * checking_cpu / accepting_cpu,
+            ]);
         }
-        let [checks, accepted, ratio] = [checks, accepted, ratios].map(median);
-        println!("{connections} | {checks:.0} | {accepted:.0} | {ratio:.0}%");
+        let [checked, accepted, ratio, by_cpu] = std::array::from_fn(|column| {
+            median(rounds.iter().map(|round| round[column]).collect())
+        });
+        println!("{connections} | {checked:.0} | {accepted:.0} | {ratio:.0}% | {by_cpu:.0}%");
     }
+}
+
+/// Records per second, and the process's CPU time, which other load on the machine hardly changes.
+async fn timed(work: impl Future) -> (f64, f64) {
+    let (started, ticks) = (Instant::now(), cpu_ticks());
+    work.await;
+    (
+        SUBMISSIONS as f64 / started.elapsed().as_secs_f64(),
+        cpu_ticks() - ticks,
+    )
+}
+
+/// User and system time together. Not a number where there is no `/proc`.
+fn cpu_ticks() -> f64 {
+    std::fs::read_to_string("/proc/self/stat").map_or(f64::NAN, |stat| {
+        let times = stat.split(' ').skip(13).take(2);
+        times.filter_map(|ticks| ticks.parse::<f64>().ok()).sum()
+    })
 }
 
 async fn submit(socket: Socket, records: impl ExactSizeIterator<Item = &Record>) {
