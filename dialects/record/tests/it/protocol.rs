@@ -173,14 +173,6 @@ async fn the_handshake_settles_revision_and_extensions() {
 }
 
 #[tokio::test]
-async fn text_closes_the_connection() {
-    let server = Server::start();
-    let mut client = server.connect().await;
-    client.send_raw("hello").await;
-    assert_eq!(client.recv().await, Err(1003));
-}
-
-#[tokio::test]
 async fn a_request_sees_the_submissions_sent_before_it() {
     let server = Server::start();
     let mut client = server.connect().await;

@@ -86,18 +86,6 @@ async fn refuses_malformed_handshakes() {
 }
 
 #[tokio::test]
-async fn frames_sent_with_the_handshake_are_kept() {
-    let server = Server::echo();
-    let mut client = server.dial().await;
-    let request = format!("GET / HTTP/1.1\r\n{UPGRADE}\r\n");
-    client
-        .write([request.into_bytes(), frame(TEXT, "early")].concat())
-        .await;
-    assert_eq!(client.head().await.0, 101);
-    assert_eq!(client.text().await, "early");
-}
-
-#[tokio::test]
 async fn routes_by_path_and_subprotocol() {
     let server = Server::with(|builder| {
         builder

@@ -158,6 +158,29 @@ async fn secrets_are_found_wherever_the_gateway_keeps_them() {
 }
 
 #[tokio::test]
+async fn a_token_will_do_where_the_secret_is_not_known() {
+    let gateway = Gateway::start(MINIMAL).await;
+    let cozy = gateway
+        .run(&["token", "cozy", "--scope", "io.isogloss.conformance.*"])
+        .await;
+    let freesdn = gateway.run(&["token", "freesdn", "--tenant", "acme"]).await;
+    let description = format!(
+        "cozy.token = '{cozy}'\nfreesdn = {{ token = '{freesdn}', organization = 'acme' }}"
+    );
+    let (url, target) = (
+        format!("ws://{}", gateway.address),
+        Target::from_toml(&description).unwrap(),
+    );
+    for dialect in [Dialect::Cozy, Dialect::FreeSdn] {
+        let report = suite(dialect, &url, target.clone())
+            .only(format!("{dialect}.*"))
+            .run()
+            .await;
+        assert!(report.is_success() && report.passed() >= 25, "{report}");
+    }
+}
+
+#[tokio::test]
 #[ignore = "needs more than a minute of waiting"]
 async fn slow_cases() {
     let gateway = Gateway::start(MINIMAL).await;
