@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use isogloss_conformance::{Dialect, Suite, Target};
 
 use crate::support::{Daemon, PASSWORD};
@@ -13,6 +15,7 @@ async fn conforms(dialect: Dialect) {
     let suite = Suite::new(dialect, &format!("ws://{}", daemon.address)).unwrap();
     let report = suite
         .target(Target::from_toml(&target).unwrap())
+        .timeout(Duration::from_secs(60))
         .run()
         .await;
     println!("{report}");
