@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use crate::events::{self, Interests};
-use crate::link::{Link, random};
+use crate::link::{Link, Past, random};
 use crate::stream::Journal;
 use crate::subject::Subjects;
 use crate::{ConnectError, NatsBuilder, table};
@@ -34,6 +34,7 @@ pub(crate) struct Local {
     pub(crate) settings: NatsBuilder,
     pub(crate) subjects: Subjects,
     pub(crate) interests: Interests,
+    pub(crate) past: Past,
     nodes: RwLock<Vec<Node>>,
     journals: RwLock<Vec<Weak<Journal>>>,
 }
@@ -56,6 +57,7 @@ impl Nats {
             subjects: Subjects::new(&settings.prefix),
             settings,
             interests: Interests::default(),
+            past: Past::default(),
             nodes: RwLock::default(),
             journals: RwLock::default(),
         });

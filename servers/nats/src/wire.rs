@@ -22,6 +22,8 @@ pub(crate) struct Pulse {
     pub(crate) node: NodeId,
     pub(crate) server: String,
     pub(crate) number: u64,
+    /// In a link's first pulse, how the node's earlier links ended, as no later pulse will show.
+    pub(crate) earlier: Vec<(NodeId, u64)>,
 }
 
 /// Sent to one node.

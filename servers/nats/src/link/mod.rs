@@ -20,6 +20,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
 use neighbours::Neighbours;
+pub(crate) use neighbours::Past;
 use rounds::Rounds;
 pub(crate) use tap::Tap;
 
@@ -175,7 +176,14 @@ impl Link {
 
     /// As [`echo`](Self::echo), through every NATS server that has a node.
     pub(crate) async fn confirm(&self) -> Result<(), Unavailable> {
-        let round = async { tokio::try_join!(self.echo(), self.reach_other_servers()).map(drop) };
+        if !self.is_clustered {
+            return self.echo().await;
+        }
+        let round = async {
+            // If what we sent is lost, this is lost with it, and is missed when the next one comes.
+            self.pulse().await?;
+            tokio::try_join!(self.echo(), self.reach_other_servers()).map(drop)
+        };
         self.confirmations.share(round).await
     }
 
@@ -245,6 +253,10 @@ impl Link {
             node: self.id,
             server: self.server.clone(),
             number: turn.pulse + 1,
+            earlier: match turn.pulse {
+                0 => self.local.past.links(),
+                _ => Vec::new(),
+            },
         });
         self.send(self.local.subjects.pulse(), pulse).await?;
         turn.pulse += 1;

@@ -29,10 +29,16 @@ const HEAD_START: Duration = Duration::from_millis(100);
 const PRESUMED_GONE: Duration = Duration::from_secs(5);
 const FORGOTTEN: Duration = Duration::from_secs(3600);
 
+const LINKS_REMEMBERED: usize = 16;
+
 const LOSS: &str = "messages were lost between its servers";
 
 #[derive(Default)]
 pub(crate) struct Neighbours(Mutex<HashMap<NodeId, Neighbour>>);
+
+/// This node's latest links, each with the last of its pulses that its server passed on.
+#[derive(Default)]
+pub(crate) struct Past(Mutex<Vec<(NodeId, u64)>>);
 
 struct Neighbour {
     server: String,
@@ -41,7 +47,24 @@ struct Neighbour {
     answers: bool,
 }
 
+impl Past {
+    pub(super) fn links(&self) -> Vec<(NodeId, u64)> {
+        self.0.lock().clone()
+    }
+
+    fn note(&self, link: NodeId, pulse: u64) {
+        let mut links = self.0.lock();
+        links.retain(|(id, _)| *id != link);
+        links.insert(0, (link, pulse));
+        links.truncate(LINKS_REMEMBERED);
+    }
+}
+
 impl Neighbours {
+    fn has_missed(&self, node: NodeId, pulse: u64) -> bool {
+        self.0.lock().get(&node).is_some_and(|it| it.pulse < pulse)
+    }
+
     /// The present nodes of each server but `except`, the one last heard first.
     fn by_server(&self, except: Option<&str>) -> Vec<Vec<NodeId>> {
         let all = self.0.lock();
@@ -98,11 +121,6 @@ impl Link {
     /// Waits until all that we sent has got to each other server, as one node there attests.
     pub(super) async fn reach_other_servers(&self) -> Result<(), Unavailable> {
         let servers = self.neighbours.by_server(Some(&self.server));
-        if servers.is_empty() {
-            return Ok(());
-        }
-        // If what we sent is lost, this is lost with it, and is missed when the next one comes.
-        self.pulse().await?;
         let ask_any = |nodes: Vec<NodeId>| {
             select_ok(nodes.into_iter().enumerate().map(|(place, node)| {
                 Box::pin(async move {
@@ -135,7 +153,11 @@ impl Link {
 pub(super) fn on_pulse(link: &Arc<Link>, message: Message) -> Result<(), BoxError> {
     let pulse: Pulse = wire::decode(&message.payload)?.0;
     if pulse.node == link.id {
+        link.local.past.note(link.id, pulse.number);
         return Ok(());
+    }
+    if (pulse.earlier.iter()).any(|&(node, last)| link.neighbours.has_missed(node, last)) {
+        return Err(LOSS.into());
     }
     let previous = pulse.number.saturating_sub(1);
     let is_new = link.check_pulse(pulse.node, previous)?;

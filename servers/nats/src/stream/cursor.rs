@@ -12,7 +12,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::ReadyChunks;
 use isogloss_core::BoxError;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::sweeper::KEPT;
 use crate::link::{Link, SILENCE};
@@ -27,6 +27,10 @@ const PULL_BYTES: usize = 32 << 20;
 const REST_WAIT: Duration = Duration::from_millis(250);
 const GROUP: usize = 4096;
 
+/// In a NATS cluster, word of a new consumer can reach our server after its creation is confirmed.
+const INFANCY: Duration = Duration::from_secs(3);
+const PULL_RETRY: Duration = Duration::from_millis(20);
+
 const LOSS: &str = "a message was lost on its way here";
 
 pub(crate) struct Stored {
@@ -38,6 +42,7 @@ pub(crate) struct Stored {
 pub(super) struct Cursor<'a> {
     link: &'a Link,
     consumer: PullConsumer,
+    created: Instant,
     inbox: Subject,
     replies: ReadyChunks<Subscriber>,
     batch: usize,
@@ -66,6 +71,7 @@ impl<'a> Cursor<'a> {
             link,
             pending: consumer.cached_info().num_pending,
             consumer,
+            created: Instant::now(),
             inbox,
             replies: replies.ready_chunks(batch + 1),
             batch,
@@ -101,7 +107,7 @@ impl<'a> Cursor<'a> {
             && messages.last().is_some_and(&has_more)
             && self.read(REST_WAIT, &mut messages).await?
         {}
-        if messages.is_empty() && self.pending > 0 {
+        if messages.is_empty() && self.pending > 0 && self.created.elapsed() > INFANCY {
             // What was pending may have been removed since.
             let info = self.link.guard(self.consumer.get_info()).await??;
             if info.delivered.consumer_sequence != self.received {
@@ -144,6 +150,10 @@ impl<'a> Cursor<'a> {
             match reply.status {
                 None | Some(StatusCode::OK) => messages.push(self.accept(reply)?),
                 Some(StatusCode::TIMEOUT) => self.owed = 0,
+                Some(StatusCode::NO_RESPONDERS) if self.created.elapsed() < INFANCY => {
+                    self.owed = 0;
+                    sleep(PULL_RETRY).await;
+                }
                 Some(status) => {
                     let text = reply.description.unwrap_or_default();
                     return Err(format!("a pull was answered with {status} {text}").into());

@@ -58,7 +58,10 @@ impl Node {
     pub(crate) async fn configured(settings: NatsBuilder) -> Self {
         let nats = settings.connect().await.unwrap();
         let hub = Hub::builder().broker(nats.clone()).storage(nats.clone());
-        let hub = soon(hub.build()).await.unwrap();
+        Self::on(nats, soon(hub.build()).await.unwrap())
+    }
+
+    pub(crate) fn on(nats: Nats, hub: Hub) -> Self {
         let drag = Drag::default();
         let server = TestServer::new(&hub, Plain(Arc::clone(&drag)));
         Self {
