@@ -12,6 +12,8 @@ use tokio::net::TcpStream;
 
 pub(crate) enum Stream {
     Tcp(TcpStream),
+    #[cfg(target_os = "linux")]
+    Watched(crate::websocket::Watched),
     /// TLS, or another server's kind of socket.
     Wrapped(Box<dyn Duplex>),
 }
@@ -41,6 +43,8 @@ impl Stream {
     fn inner(self: Pin<&mut Self>) -> Pin<&mut dyn Duplex> {
         Pin::new(match self.get_mut() {
             Self::Tcp(tcp) => tcp,
+            #[cfg(target_os = "linux")]
+            Self::Watched(watched) => watched,
             Self::Wrapped(wrapped) => &mut **wrapped,
         })
     }

@@ -1,6 +1,6 @@
 //! One connection's reading side: frames, keepalive and the closing handshake.
 
-use std::mem::MaybeUninit;
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -16,7 +16,9 @@ use super::frames::{Decoder, Incoming};
 use crate::Listener;
 use crate::census::Seat;
 
-const READ_BYTES: usize = 64 * 1024;
+thread_local! {
+    static READ_BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; 64 * 1024]);
+}
 
 /// A client that lets this many pings pass in silence is dead.
 const MAX_UNANSWERED_PINGS: u8 = 2;
@@ -151,15 +153,16 @@ impl Driver {
 
     /// Reads once, into the decoder while open. Tells whether the client is still sending.
     fn poll_input(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        let mut space = [const { MaybeUninit::uninit() }; READ_BYTES];
-        let mut buf = ReadBuf::uninit(&mut space);
-        let is_sending =
-            ready!(self.link.poll_read(cx, &mut buf)).is_ok() && !buf.filled().is_empty();
-        if let Phase::Open { unanswered_pings } = &mut self.phase {
-            *unanswered_pings = 0;
-            self.decoder.feed(buf.filled());
-        }
-        Poll::Ready(is_sending)
+        READ_BUFFER.with_borrow_mut(|space| {
+            let mut buf = ReadBuf::new(space);
+            let is_sending =
+                ready!(self.link.poll_read(cx, &mut buf)).is_ok() && !buf.filled().is_empty();
+            if let Phase::Open { unanswered_pings } = &mut self.phase {
+                *unanswered_pings = 0;
+                self.decoder.feed(buf.filled());
+            }
+            Poll::Ready(is_sending)
+        })
     }
 
     fn close(&mut self, reason: CloseReason, echo: Option<CloseFrame>) {

@@ -13,6 +13,8 @@ mod frames;
 mod lane;
 mod link;
 mod parked;
+#[cfg(target_os = "linux")]
+mod reactor;
 
 use std::sync::Arc;
 
@@ -25,6 +27,8 @@ use self::driver::Driver;
 use self::lane::Lane;
 use self::link::Link;
 use self::parked::Parked;
+#[cfg(target_os = "linux")]
+pub(crate) use self::reactor::Watched;
 use crate::Listener;
 use crate::census::Seat;
 use crate::stream::Stream;
@@ -33,6 +37,9 @@ use crate::stream::Stream;
 pub(crate) struct Workers {
     lanes: Vec<Arc<Lane>>,
     clock: Arc<Clock>,
+    /// `None` if there was no descriptor for it; tokio then watches the sockets.
+    #[cfg(target_os = "linux")]
+    reactor: Option<Arc<reactor::Reactor>>,
     _tasks: JoinSet<()>,
 }
 
@@ -43,10 +50,18 @@ pub(crate) fn start(
     connection: Connection,
     seat: Seat,
 ) {
-    let Workers { lanes, clock, .. } = listener.0.workers.get_or_init(Workers::start);
-    let lane = Lane::least_used(lanes);
+    let workers = listener.0.workers.get_or_init(Workers::start);
+    #[cfg(target_os = "linux")]
+    let stream = match (stream, &workers.reactor) {
+        (Stream::Tcp(tcp), Some(reactor)) => match reactor.watch(tcp) {
+            Ok(watched) => Stream::Watched(watched),
+            Err(error) => return tracing::warn!(%error, "cannot watch a socket"),
+        },
+        (stream, _) => stream,
+    };
+    let lane = Lane::least_used(&workers.lanes);
     let link = Link::start(stream, connection.outgoing(), lane);
-    let clock = Arc::clone(clock);
+    let clock = Arc::clone(&workers.clock);
     Parked::start(
         Driver::new(listener, link, connection, early_bytes, seat),
         clock,
@@ -68,6 +83,11 @@ impl Workers {
         Self {
             lanes,
             clock,
+            #[cfg(target_os = "linux")]
+            reactor: reactor::Reactor::new().ok().map(|(reactor, running)| {
+                tasks.spawn(running);
+                reactor
+            }),
             _tasks: tasks,
         }
     }
