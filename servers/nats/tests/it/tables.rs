@@ -155,6 +155,13 @@ async fn only_a_durable_table_outlives_the_broker() {
     assert_eq!((kept.content().len(), lost.content().len()), (1, 0));
     volatile.write(vec![Change::put("k", "v")]).await.unwrap();
     assert_eq!(lost.content().len(), 1);
+
+    server.kill();
+    node.unready().await;
+    server.lose_data();
+    server.restart().await;
+    node.ready().await;
+    assert_eq!(kept.content().len(), 0, "it would differ from a new node's");
 }
 
 #[tokio::test(flavor = "multi_thread")]
