@@ -8,7 +8,7 @@ use compact_str::CompactString;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use crate::outbox::{Chunk, Pushed};
+use crate::outbox::{Chunk, Prefix, Pushed};
 use crate::{CloseReason, Event, Key, Peer, SubscribeError};
 
 /// A stream of events to one connection: those of its tenant that match any of its [`Key`]s,
@@ -40,7 +40,6 @@ pub struct Candidate<'a> {
 }
 
 pub(crate) type FeedId = u64;
-pub(crate) type Prefix = SmallVec<[u8; 16]>;
 
 /// The part of a feed that the registry holds.
 pub(crate) struct Subscriber {
@@ -54,7 +53,7 @@ pub(crate) struct Subscriber {
 #[derive(Default)]
 pub(crate) struct Gate {
     pub(crate) filter: Option<Arc<dyn Filter>>,
-    pub(crate) prefix: Prefix,
+    pub(crate) prefix: Option<Prefix>,
     /// Events up to this position are left out.
     pub(crate) after: Option<u64>,
     held: Option<Vec<(Option<u64>, Arc<Chunk>)>>,
@@ -75,7 +74,7 @@ impl Feed {
     /// Starts each of the feed's messages with `prefix`, before what the dialect encodes. For
     /// text messages it must be UTF-8.
     pub fn with_prefix(self, prefix: &[u8]) -> Self {
-        self.subscriber.gate.lock().get_or_insert_default().prefix = prefix.into();
+        self.subscriber.gate.lock().get_or_insert_default().prefix = Prefix::new(prefix);
         self
     }
 
@@ -99,7 +98,9 @@ impl Feed {
         let held = gate.take_held(peer).into_iter();
         let fresh = held.filter(|(at, _)| at.is_none_or(|at| at > position));
         let chunks: Vec<_> = fresh.map(|(_, chunk)| chunk).collect();
-        if !chunks.is_empty() && peer.outbox().push_events(&chunks) != Pushed::Refused {
+        if !chunks.is_empty()
+            && peer.outbox().push_events(&chunks, gate.prefix.as_ref()) != Pushed::Refused
+        {
             peer.mount().counters().deliveries.add(chunks.len());
         }
     }

@@ -18,7 +18,7 @@ pub(crate) use registry::Registry;
 use render::{Chunks, Renderer, SelectionId};
 
 use crate::feed::{FeedId, Subscriber};
-use crate::outbox::{LARGE_PAYLOAD, Pushed};
+use crate::outbox::{LARGE_PAYLOAD, Prefix, Pushed};
 use crate::transport::Mount;
 use crate::{Event, Peer};
 
@@ -196,22 +196,23 @@ impl Delivery<'_> {
         // Held while pushing, so that a feed that resumes cannot be overtaken.
         let mut gate = feed.gate.lock();
         let mut selection = selection;
-        let mut prefix = &[][..];
+        let (mut prefix, mut gap) = (None, 0);
         if let Some(gate) = &mut *gate {
             selection = self.renderer.narrow(selection, gate);
+            gap = gate.prefix.as_ref().map_or(0, Prefix::len);
             if gate.is_holding() {
-                for (position, chunk) in self.renderer.one_by_one(selection, &gate.prefix) {
+                for (position, chunk) in self.renderer.one_by_one(selection, gap) {
                     gate.hold(&feed.peer, position, chunk);
                 }
                 return;
             }
-            prefix = &gate.prefix;
+            prefix = gate.prefix.as_ref();
         }
-        let Chunks { chunks, frames } = self.renderer.chunks(selection, prefix);
+        let Chunks { chunks, frames } = self.renderer.chunks(selection, gap);
         if chunks.is_empty() {
             return;
         }
-        match feed.peer.outbox().push_events(chunks) {
+        match feed.peer.outbox().push_events(chunks, prefix) {
             Pushed::Refused => return,
             Pushed::Congested => self.congested.push(feed.peer.clone()),
             Pushed::Queued => {}

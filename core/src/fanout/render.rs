@@ -8,10 +8,10 @@ use indexmap::IndexSet;
 use smallvec::SmallVec;
 
 use crate::encoder::{self, Encoded};
-use crate::feed::{Gate, Prefix};
-use crate::outbox::{Budget, Chunk, LARGE_PAYLOAD};
+use crate::feed::Gate;
+use crate::outbox::{Budget, Chunk};
 use crate::transport::Mount;
-use crate::{Candidate, Event, Filter, Policy, frame};
+use crate::{Candidate, Event, Filter, Policy};
 
 /// Stands for a list of events; equal lists have one id.
 pub(super) type SelectionId = usize;
@@ -32,7 +32,8 @@ pub(super) struct Renderer<'a> {
     filtered: HashMap<(SelectionId, usize), (SelectionId, Arc<dyn Filter>)>,
     /// By selection, for feeds without a prefix.
     plain: Vec<Option<Chunks>>,
-    prefixed: HashMap<(SelectionId, Prefix), Chunks>,
+    /// By selection and the length of the prefix.
+    prefixed: HashMap<(SelectionId, usize), Chunks>,
 }
 
 /// The batch's messages, without frame headers.
@@ -111,10 +112,10 @@ impl<'a> Renderer<'a> {
         }
     }
 
-    pub(super) fn chunks(&mut self, selection: SelectionId, prefix: &[u8]) -> &Chunks {
-        let render = || self.messages.render(&self.selections[selection], prefix);
-        if !prefix.is_empty() {
-            let key = (selection, prefix.into());
+    pub(super) fn chunks(&mut self, selection: SelectionId, gap: usize) -> &Chunks {
+        let render = || self.messages.render(&self.selections[selection], gap);
+        if gap > 0 {
+            let key = (selection, gap);
             return self.prefixed.entry(key).or_insert_with(render);
         }
         if self.plain.len() <= selection {
@@ -127,11 +128,11 @@ impl<'a> Renderer<'a> {
     pub(super) fn one_by_one(
         &self,
         selection: SelectionId,
-        prefix: &[u8],
+        gap: usize,
     ) -> Vec<(Option<u64>, Arc<Chunk>)> {
         let messages = self.messages.of(&self.selections[selection]);
         messages
-            .map(|(event, encoded)| (event.position(), self.messages.chunk(&[encoded], prefix)))
+            .map(|(event, encoded)| (event.position(), self.messages.chunk(&[encoded], gap)))
             .collect()
     }
 
@@ -161,37 +162,30 @@ impl Messages<'_> {
     }
 
     /// Frames are copied out of `payloads`, so that a slow reader pins only what it is owed.
-    fn render(&self, selection: &[u32], prefix: &[u8]) -> Chunks {
+    fn render(&self, selection: &[u32], gap: usize) -> Chunks {
         let messages: SmallVec<[_; 8]> = self.of(selection).map(|(_, encoded)| encoded).collect();
         let runs = messages
             .chunk_by(|a, b| a.policy == b.policy && !matches!(a.policy, Policy::KeepLatest(_)));
         Chunks {
-            chunks: runs.map(|run| self.chunk(run, prefix)).collect(),
+            chunks: runs.map(|run| self.chunk(run, gap)).collect(),
             frames: messages.len(),
         }
     }
 
-    fn chunk(&self, run: &[&Encoded], prefix: &[u8]) -> Arc<Chunk> {
-        let is_shared = self.batch.len() == 1 && self.payloads.len() >= LARGE_PAYLOAD;
-        let tail = if is_shared {
-            self.payloads.clone()
-        } else {
-            Bytes::new()
-        };
-        let lens = run.iter().map(|message| prefix.len() + message.range.len());
-        let total: usize = lens.map(|len| frame::header_len(len) + len).sum();
-        let mut head = Vec::with_capacity(total - tail.len());
-        for message in run {
-            frame::push_header(
-                &mut head,
-                message.opcode,
-                prefix.len() + message.range.len(),
+    fn chunk(&self, run: &[&Encoded], gap: usize) -> Arc<Chunk> {
+        let policy = run[0].policy;
+        if self.batch.len() == 1 {
+            return Chunk::of_one(
+                run[0].opcode,
+                self.payloads.clone(),
+                gap,
+                policy,
+                self.budget,
             );
-            head.extend_from_slice(prefix);
-            if !is_shared {
-                head.extend_from_slice(&self.payloads[message.range.clone()]);
-            }
         }
-        Chunk::new(head, tail, run.len(), run[0].policy, self.budget)
+        let messages = run
+            .iter()
+            .map(|message| (message.opcode, &self.payloads[message.range.clone()]));
+        Chunk::of_many(messages, gap, policy, self.budget)
     }
 }

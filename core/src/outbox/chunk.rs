@@ -8,16 +8,23 @@ use bytes::Bytes;
 use crate::Policy;
 use crate::frame::{self, Opcode};
 
-/// Whole frames of one policy, ready for the wire.
+/// Whole frames of one policy, ready for the wire but for each reader's [`Prefix`].
 #[derive(Debug)]
 pub(crate) struct Chunk {
     head: Vec<u8>,
-    /// The rest of a single large frame, shared between chunks whose heads differ.
+    /// The rest of a single large frame, which is never copied.
     tail: Bytes,
+    /// Where in `head` each frame has a gap for the prefix. Empty for readers that have none.
+    gaps: Vec<usize>,
     pub(crate) frames: usize,
     pub(crate) policy: Policy,
     budget: Arc<Budget>,
 }
+
+/// What a feed's messages start with. It is filled in as they are written, so that feeds with
+/// different prefixes share their chunks all the same.
+#[derive(Debug, Clone)]
+pub(crate) struct Prefix(Arc<Vec<u8>>);
 
 /// The memory in all of a hub's chunks. A chunk counts once, however many outboxes hold it.
 #[derive(Debug)]
@@ -33,36 +40,38 @@ pub(crate) const LARGE_PAYLOAD: usize = 16 * 1024;
 const OVERHEAD: usize = 32;
 
 impl Chunk {
-    pub(crate) fn new(
-        head: Vec<u8>,
-        tail: Bytes,
-        frames: usize,
+    /// Frames small payloads, each with a gap of `gap` bytes before it.
+    pub(crate) fn of_many<'a>(
+        messages: impl ExactSizeIterator<Item = (Opcode, &'a [u8])> + Clone,
+        gap: usize,
         policy: Policy,
         budget: &Arc<Budget>,
     ) -> Arc<Self> {
-        let chunk = Self {
-            head,
-            tail,
-            frames,
-            policy,
-            budget: Arc::clone(budget),
-        };
-        budget.used.fetch_add(chunk.footprint(), Relaxed);
-        Arc::new(chunk)
+        let lens = messages.clone().map(|(_, payload)| gap + payload.len());
+        let total = lens.map(|len| frame::header_len(len) + len).sum();
+        let mut chunk = Self::empty(total, policy, budget);
+        for (opcode, payload) in messages {
+            chunk.start_frame(opcode, gap, payload.len());
+            chunk.head.extend_from_slice(payload);
+        }
+        chunk.charged()
     }
 
-    /// One frame that must not be dropped.
-    pub(crate) fn single(opcode: Opcode, payload: Bytes, budget: &Arc<Budget>) -> Arc<Self> {
-        let len = payload.len();
-        let (copied, tail) = if len < LARGE_PAYLOAD {
-            (&payload[..], Bytes::new())
-        } else {
-            (&[][..], payload.clone())
-        };
-        let mut head = Vec::with_capacity(frame::header_len(len) + copied.len());
-        frame::push_header(&mut head, opcode, len);
-        head.extend_from_slice(copied);
-        Self::new(head, tail, 1, Policy::Disconnect, budget)
+    /// Frames one payload, which is shared and not copied if it is large.
+    pub(crate) fn of_one(
+        opcode: Opcode,
+        payload: Bytes,
+        gap: usize,
+        policy: Policy,
+        budget: &Arc<Budget>,
+    ) -> Arc<Self> {
+        if payload.len() < LARGE_PAYLOAD {
+            return Self::of_many([(opcode, &payload[..])].into_iter(), gap, policy, budget);
+        }
+        let mut chunk = Self::empty(0, policy, budget);
+        chunk.start_frame(opcode, gap, payload.len());
+        chunk.tail = payload;
+        chunk.charged()
     }
 
     /// A copy without the first `count` frames, which must be fewer than all.
@@ -71,14 +80,12 @@ impl Chunk {
         for _ in 0..count {
             rest = frame::split(rest).map_or(&[], |(_, _, rest)| rest);
         }
-        let frames = self.frames - count;
-        Self::new(
-            rest.to_vec(),
-            Bytes::new(),
-            frames,
-            self.policy,
-            &self.budget,
-        )
+        let cut = self.head.len() - rest.len();
+        let mut chunk = Self::empty(rest.len(), self.policy, &self.budget);
+        chunk.head.extend_from_slice(rest);
+        chunk.gaps = self.gaps.iter().skip(count).map(|gap| gap - cut).collect();
+        chunk.frames = self.frames - count;
+        chunk.charged()
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -90,14 +97,60 @@ impl Chunk {
         self.len() + OVERHEAD
     }
 
-    /// The bytes from `offset` on; either part may be empty.
-    pub(crate) fn parts(&self, offset: usize) -> [&[u8]; 2] {
-        let in_head = offset.min(self.head.len());
-        [&self.head[in_head..], &self.tail[offset - in_head..]]
+    pub(super) fn head(&self) -> &[u8] {
+        &self.head
+    }
+
+    pub(super) fn tail(&self) -> &[u8] {
+        &self.tail
+    }
+
+    /// Appends the head to `out`, with `prefix` in its gaps.
+    pub(super) fn fill_in(&self, prefix: &Prefix, out: &mut Vec<u8>) {
+        let start = out.len();
+        out.extend_from_slice(&self.head);
+        for gap in &self.gaps {
+            out[start + gap..][..prefix.len()].copy_from_slice(&prefix.0);
+        }
+    }
+
+    fn empty(capacity: usize, policy: Policy, budget: &Arc<Budget>) -> Self {
+        Self {
+            head: Vec::with_capacity(capacity),
+            tail: Bytes::new(),
+            gaps: Vec::new(),
+            frames: 0,
+            policy,
+            budget: Arc::clone(budget),
+        }
+    }
+
+    fn start_frame(&mut self, opcode: Opcode, gap: usize, payload_len: usize) {
+        frame::push_header(&mut self.head, opcode, gap + payload_len);
+        if gap > 0 {
+            self.gaps.push(self.head.len());
+            self.head.resize(self.head.len() + gap, 0);
+        }
+        self.frames += 1;
+    }
+
+    fn charged(self) -> Arc<Self> {
+        self.budget.used.fetch_add(self.footprint(), Relaxed);
+        Arc::new(self)
     }
 
     fn footprint(&self) -> usize {
-        self.len() + size_of::<Self>() + OVERHEAD
+        self.weight() + size_of::<Self>() + size_of_val(&self.gaps[..])
+    }
+}
+
+impl Prefix {
+    pub(crate) fn new(bytes: &[u8]) -> Option<Self> {
+        (!bytes.is_empty()).then(|| Self(Arc::new(bytes.to_vec())))
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
     }
 }
 

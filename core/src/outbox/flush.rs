@@ -1,5 +1,6 @@
 //! Moving an outbox into its socket.
 
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -27,6 +28,10 @@ pub enum Flushed {
 const TURN_BYTES: usize = 512 * 1024;
 
 const MAX_SLICES: usize = 64;
+
+thread_local! {
+    static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
 
 impl Outbox<'_> {
     pub(crate) fn flush<W>(self, cx: &mut Context<'_>, socket: &mut W) -> (Flushed, usize)
@@ -95,11 +100,11 @@ fn poll_turn<W: AsyncWrite + ?Sized>(
     while !queue.is_empty() && *written < TURN_BYTES {
         let count = ready!(match queue.as_single() {
             Some(bytes) => socket.as_mut().poll_write(cx, bytes),
-            None => {
+            None => SCRATCH.with_borrow_mut(|scratch| {
                 let mut slices = [IoSlice::new(&[]); MAX_SLICES];
-                let used = queue.gather(&mut slices);
+                let used = queue.gather(scratch, &mut slices);
                 socket.as_mut().poll_write_vectored(cx, &slices[..used])
-            }
+            }),
         })?;
         if count == 0 {
             return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));

@@ -14,7 +14,7 @@ use std::task::Waker;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub(crate) use chunk::{Budget, Chunk, LARGE_PAYLOAD};
+pub(crate) use chunk::{Budget, Chunk, LARGE_PAYLOAD, Prefix};
 pub use flush::Flushed;
 pub(crate) use lag::Bounds;
 use lag::{Lag, PROBE_INTERVAL};
@@ -76,13 +76,13 @@ pub(crate) enum Pushed {
 pub(crate) struct Outbox<'a>(pub(crate) &'a Peer);
 
 impl<'a> Outbox<'a> {
-    pub(crate) fn push_events(self, chunks: &[Arc<Chunk>]) -> Pushed {
+    pub(crate) fn push_events(self, chunks: &[Arc<Chunk>], prefix: Option<&Prefix>) -> Pushed {
         let mut state = self.slot().state.lock();
         if state.phase != Phase::Open {
             return Pushed::Refused;
         }
         for chunk in chunks {
-            state.queue.push(Arc::clone(chunk));
+            state.queue.push(Arc::clone(chunk), prefix.cloned());
         }
         self.after_push(&mut state);
         if self.is_congested(&state) {
@@ -95,7 +95,7 @@ impl<'a> Outbox<'a> {
     pub(crate) fn push_reply(self, chunk: Arc<Chunk>) {
         let mut state = self.slot().state.lock();
         if state.phase <= Phase::Closing {
-            state.queue.push(chunk);
+            state.queue.push(chunk, None);
             self.after_push(&mut state);
         }
     }
@@ -108,7 +108,7 @@ impl<'a> Outbox<'a> {
         } else if state.blocked {
             state.queue.push_urgent(chunk);
         } else {
-            state.queue.push(chunk);
+            state.queue.push(chunk, None);
         }
         self.after_push(&mut state);
     }
@@ -133,7 +133,7 @@ impl<'a> Outbox<'a> {
         let mut state = self.slot().state.lock();
         if state.phase < Phase::Sealed {
             state.phase = Phase::Sealed;
-            state.queue.push(close_frame);
+            state.queue.push(close_frame, None);
             state.wake_writer();
         }
     }

@@ -2,14 +2,15 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::io::IoSlice;
+use std::ops::Deref;
 use std::sync::Arc;
 
-use super::Chunk;
+use super::{Chunk, Prefix};
 use crate::Policy;
 
 #[derive(Debug, Default)]
 pub(super) struct Queue {
-    chunks: VecDeque<Arc<Chunk>>,
+    chunks: VecDeque<Entry>,
     /// How much of the first chunk has been written.
     offset: usize,
     /// How many chunks at the front no control frame may pass.
@@ -20,8 +21,17 @@ pub(super) struct Queue {
     latest_weight: usize,
 }
 
+#[derive(Debug)]
+struct Entry {
+    chunk: Arc<Chunk>,
+    prefix: Option<Prefix>,
+}
+
 /// An empty queue keeps this many slots, so that a lone event needs no allocation.
-const IDLE_SLOTS: usize = 4;
+const IDLE_SLOTS: usize = 1;
+
+/// One write has prefixes filled into about this much.
+const SCRATCH_BYTES: usize = 256 * 1024;
 
 impl Queue {
     pub(super) fn is_empty(&self) -> bool {
@@ -41,35 +51,70 @@ impl Queue {
         self.droppable_frames as usize
     }
 
-    pub(super) fn push(&mut self, chunk: Arc<Chunk>) {
+    pub(super) fn push(&mut self, chunk: Arc<Chunk>, prefix: Option<Prefix>) {
         self.count(&chunk);
-        self.chunks.push_back(chunk);
+        if self.chunks.capacity() == 0 {
+            self.chunks.reserve_exact(IDLE_SLOTS);
+        }
+        self.chunks.push_back(Entry { chunk, prefix });
     }
 
     /// Queues a control frame ahead of the data, but after earlier control frames.
     pub(super) fn push_urgent(&mut self, chunk: Arc<Chunk>) {
         self.count(&chunk);
         let at = self.first_movable();
-        self.chunks.insert(at, chunk);
+        self.chunks.insert(
+            at,
+            Entry {
+                chunk,
+                prefix: None,
+            },
+        );
         self.urgent = at as u32 + 1;
     }
 
-    /// Fills `slices` with what is to be written next, and tells how many it used.
-    pub(super) fn gather<'a>(&'a self, slices: &mut [IoSlice<'a>]) -> usize {
-        let mut offset = self.offset;
-        let chunks = self.chunks.iter();
-        let parts = chunks.flat_map(|chunk| chunk.parts(std::mem::take(&mut offset)));
-        let pairs = slices.iter_mut().zip(parts.filter(|part| !part.is_empty()));
-        pairs
-            .map(|(slice, part)| *slice = IoSlice::new(part))
+    /// Fills `slices` with what is to be written next, and tells how many it used. Chunks that
+    /// need a prefix are completed in `scratch`.
+    pub(super) fn gather<'a>(
+        &'a self,
+        scratch: &'a mut Vec<u8>,
+        slices: &mut [IoSlice<'a>],
+    ) -> usize {
+        scratch.clear();
+        let mut taken = 0;
+        while let Some(entry) = self.chunks.get(taken)
+            && taken < slices.len()
+            && scratch.len() < SCRATCH_BYTES
+        {
+            if let Some(prefix) = &entry.prefix {
+                entry.fill_in(prefix, scratch);
+            }
+            taken += 1;
+        }
+        let (mut completed, mut written) = (&scratch[..], self.offset);
+        let parts = self.chunks.range(..taken).flat_map(|entry| {
+            let mut head = entry.head();
+            if entry.prefix.is_some() {
+                (head, completed) = completed.split_at(head.len());
+            }
+            [head, entry.tail()]
+        });
+        let unwritten = parts.filter_map(|part| {
+            let skipped = written.min(part.len());
+            written -= skipped;
+            (skipped < part.len()).then(|| IoSlice::new(&part[skipped..]))
+        });
+        slices
+            .iter_mut()
+            .zip(unwritten)
+            .map(|(slice, part)| *slice = part)
             .count()
     }
 
-    /// All that is queued, if it lies in one piece.
+    /// All that is queued, if it lies ready in one piece.
     pub(super) fn as_single(&self) -> Option<&[u8]> {
-        let first = self.chunks.front().filter(|_| self.chunks.len() == 1)?;
-        let [head, tail] = first.parts(self.offset);
-        tail.is_empty().then_some(head)
+        let only = self.chunks.front().filter(|_| self.chunks.len() == 1)?;
+        (only.prefix.is_none() && only.tail().is_empty()).then(|| &only.head()[self.offset..])
     }
 
     pub(super) fn advance(&mut self, written: usize) {
@@ -121,7 +166,7 @@ impl Queue {
             } else {
                 let rest = chunk.without_first(excess);
                 self.count(&rest);
-                let whole = std::mem::replace(&mut self.chunks[at], rest);
+                let whole = std::mem::replace(&mut self.chunks[at].chunk, rest);
                 self.discount(&whole);
                 dropped += excess;
             }
@@ -164,6 +209,14 @@ impl Queue {
         self.weight -= chunk.weight();
         self.latest_weight -= latest_weight;
         self.droppable_frames -= droppable_frames;
+    }
+}
+
+impl Deref for Entry {
+    type Target = Chunk;
+
+    fn deref(&self) -> &Chunk {
+        &self.chunk
     }
 }
 

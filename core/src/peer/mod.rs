@@ -19,7 +19,7 @@ use crate::feed::FeedId;
 use crate::frame::Opcode;
 use crate::outbox::{self, Chunk, Outbox};
 use crate::transport::Mount;
-use crate::{Bytes, CloseReason, Hub, Message, SubscribeError};
+use crate::{Bytes, CloseReason, Hub, Message, Policy, SubscribeError};
 
 /// One client's connection. Clones are cheap, and harmless once the connection has ended.
 #[derive(Clone)]
@@ -166,7 +166,13 @@ impl Peer {
     }
 
     pub(crate) fn chunk(&self, opcode: Opcode, payload: Bytes) -> Arc<Chunk> {
-        Chunk::single(opcode, payload, &self.hub().bounds().budget)
+        Chunk::of_one(
+            opcode,
+            payload,
+            0,
+            Policy::Disconnect,
+            &self.hub().bounds().budget,
+        )
     }
 
     pub(crate) fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<CloseReason> {

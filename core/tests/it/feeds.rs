@@ -159,3 +159,32 @@ async fn tailored_events_take_the_place_of_their_original() {
     assert_eq!(numbers(&mut one).await, [10, 1, 11]);
     assert_eq!(numbers(&mut two).await, [10, 2, 11]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn feeds_with_different_prefixes_share_their_frames() {
+    let hub = Hub::new();
+    let server = server(&hub, Limits::default().droppable_frames(250));
+    let mut readers = Vec::new();
+    for n in 10..30 {
+        let (client, feed) = subscriber(&server, "default/u", &[Key::prefix("")]).await;
+        readers.push((n, client, feed.with_prefix(n.to_string().as_bytes())));
+    }
+    let events: Vec<_> = (0..500)
+        .map(|n| event(["t", "lossy"][n / 200 % 2], n, 1000 + n))
+        .collect();
+    let more: Vec<_> = (500..600).map(|n| event("lossy", n, 10)).collect();
+    hub.publish(events.iter().chain(&more).cloned())
+        .await
+        .unwrap();
+    assert!(hub.stats().outbox_memory < 1 << 20);
+    // Long enough to be found slow, and to lose the first 50 of the 300 droppable frames.
+    tokio::time::sleep(std::time::Duration::from_secs(3)).await;
+    for (n, client, _) in &mut readers {
+        for event in events[..200].iter().chain(&events[250..]).chain(&more) {
+            assert_eq!(
+                client.text().await,
+                format!("{n}{}", event.data().unwrap().as_str())
+            );
+        }
+    }
+}
