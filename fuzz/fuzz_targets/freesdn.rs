@@ -27,7 +27,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| isogloss_fuzz::run(play(input)));
 async fn play(input: &[u8]) {
     let hub = Hub::new();
     let freesdn = FreeSdn::builder().keys(Keyring::new(SECRET)).build();
-    let agents = Agents::builder(OneAgent).build(&hub).await.unwrap();
+    let agents = Agents::builder(&hub, OneAgent).build().await.unwrap();
     let routes = freesdn.routes(&hub);
     let admin = || request(&format!("/api/v1/ws?token={}", *ADMIN), &[]);
     let agent = || request("/api/v1/agents/ws/a1", &[]);

@@ -4,7 +4,7 @@
 #![no_main]
 
 use isogloss_core::{Hub, jwt::Keyring, testing::TestServer};
-use isogloss_cozy::wire::{Command, Selector};
+use isogloss_cozy::wire::{ClientMessage, Selector};
 use isogloss_cozy::{Cozy, Token};
 
 /// Doctypes that a rule on another one covers.
@@ -33,13 +33,15 @@ async fn may_subscribe(token: Token, doctype: &str, id: &str) -> bool {
         .connect("/realtime/")
         .await
         .unwrap();
-    client.send(Command::Auth(token.into()).encode()).await;
+    client
+        .send(ClientMessage::Auth(token.into()).encode())
+        .await;
     assert!(
         client.pending().await.is_empty(),
         "a valid scope was refused"
     );
     client
-        .send(Command::Subscribe(Selector::new(doctype).with_id(id)).encode())
+        .send(ClientMessage::Subscribe(Selector::new(doctype).with_id(id)).encode())
         .await;
     client.peer().subscriptions() > 0
 }

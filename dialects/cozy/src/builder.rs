@@ -20,7 +20,7 @@ pub struct CozyBuilder {
     hosts: Hosts,
     open_doctypes: Vec<String>,
     limits: Limits,
-    notification_bytes: usize,
+    max_notification_bytes: usize,
 }
 
 impl CozyBuilder {
@@ -34,7 +34,7 @@ impl CozyBuilder {
                 "io.cozy.sharings.initial_sync".into(),
             ],
             limits: Limits::default(),
-            notification_bytes: 1 << 20,
+            max_notification_bytes: 1 << 20,
         }
     }
 
@@ -73,8 +73,8 @@ impl CozyBuilder {
     }
 
     /// The largest body of `POST /realtime/:doctype/:id`. Default: 1 MiB.
-    pub fn notification_bytes(mut self, bytes: usize) -> Self {
-        self.notification_bytes = bytes;
+    pub fn max_notification_bytes(mut self, bytes: usize) -> Self {
+        self.max_notification_bytes = bytes;
         self
     }
 
@@ -90,7 +90,7 @@ impl CozyBuilder {
             hosts,
             open_doctypes: self.open_doctypes,
             limits: self.limits,
-            notification_bytes: self.notification_bytes,
+            max_notification_bytes: self.max_notification_bytes,
         }))
     }
 }

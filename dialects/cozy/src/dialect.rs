@@ -25,7 +25,7 @@ pub(crate) struct Shared {
     pub(crate) hosts: Arc<Hosts>,
     pub(crate) open_doctypes: Vec<String>,
     pub(crate) limits: Limits,
-    pub(crate) notification_bytes: usize,
+    pub(crate) max_notification_bytes: usize,
 }
 
 impl Cozy {

@@ -8,7 +8,7 @@
 //! use isogloss_core::jwt::Keyring;
 //! use isogloss_core::testing::TestServer;
 //! use isogloss_core::{Event, Hub, Op};
-//! use isogloss_cozy::wire::{Command, Selector};
+//! use isogloss_cozy::wire::{ClientMessage, Selector};
 //! use isogloss_cozy::{Cozy, Token};
 //!
 //! # #[tokio::main(flavor = "current_thread")]
@@ -18,8 +18,8 @@
 //! let server = TestServer::new(&hub, Cozy::builder().keys(keys).build());
 //!
 //! let mut client = server.connect("/realtime/").await?;
-//! client.send(Command::Auth(token.into()).encode()).await;
-//! client.send(Command::Subscribe(Selector::new("io.cozy.files")).encode()).await;
+//! client.send(ClientMessage::Auth(token.into()).encode()).await;
+//! client.send(ClientMessage::Subscribe(Selector::new("io.cozy.files")).encode()).await;
 //!
 //! let event = Event::new("io.cozy.files").with_id("a").with_op(Op::Delete);
 //! hub.publish([event.with_tenant("localhost")]).await?;

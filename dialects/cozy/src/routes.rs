@@ -105,7 +105,7 @@ async fn notify(shared: &Shared, hub: &Hub, request: &mut Request) -> Result<(),
     let event = Event::new(doctype)
         .with_tenant(principal.tenant())
         .with_id(id)
-        .with_data(read_document(request, shared.notification_bytes).await?)
+        .with_data(read_document(request, shared.max_notification_bytes).await?)
         .with_dialect(NAME);
     hub.publish([event]).await.map_err(|error| match error {
         PublishError::Invalid { field, problem, .. } => bad(format!("The {field} {problem}")),

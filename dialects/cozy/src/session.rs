@@ -10,7 +10,7 @@ use isogloss_core::{
 use crate::dialect::Shared;
 use crate::hosts::Host;
 use crate::scope;
-use crate::wire::{Command, Problem, Selector, ServerMessage};
+use crate::wire::{ClientMessage, Problem, Selector, ServerMessage};
 
 pub(crate) struct CozySession {
     shared: Arc<Shared>,
@@ -90,7 +90,7 @@ impl CozySession {
 impl Session for CozySession {
     async fn message(&mut self, peer: &Peer, message: Message) {
         let Some(feed) = &mut self.feed else {
-            return match Command::decode_first(message.as_bytes()) {
+            return match ClientMessage::decode_first(message.as_bytes()) {
                 Ok(token) => self.authenticate(peer, token).await,
                 Err(problem) => {
                     peer.count_auth_failure();
@@ -98,14 +98,14 @@ impl Session for CozySession {
                 }
             };
         };
-        match Command::decode(message.as_bytes()) {
-            Ok(Command::Auth(token)) => self.authenticate(peer, token).await,
-            Ok(Command::Subscribe(selector)) => {
+        match ClientMessage::decode(message.as_bytes()) {
+            Ok(ClientMessage::Auth(token)) => self.authenticate(peer, token).await,
+            Ok(ClientMessage::Subscribe(selector)) => {
                 if let Err(problem) = self.subscribe(peer, &selector).await {
                     refuse(peer, problem.about(selector.source("SUBSCRIBE")));
                 }
             }
-            Ok(Command::Unsubscribe(selector)) => _ = feed.unsubscribe(&key(&selector)),
+            Ok(ClientMessage::Unsubscribe(selector)) => _ = feed.unsubscribe(&key(&selector)),
             Err(problem) => {
                 let is_fatal = problem.is_bad_request();
                 refuse(peer, problem);

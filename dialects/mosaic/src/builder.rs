@@ -75,7 +75,7 @@ impl MosaicBuilder {
     }
 
     /// Draws every user's ticks from `source`, once a second.
-    pub fn source(mut self, source: impl TickSource) -> Self {
+    pub fn tick_source(mut self, source: impl TickSource) -> Self {
         self.source = Some(Box::new(source));
         self
     }

@@ -106,7 +106,7 @@ impl Dialect for Mosaic {
     }
 
     fn encode(&self, event: &Event, frame: &mut Encoder<'_>) -> Result<(), Skip> {
-        encode::encode(&self.0.topics, event, frame)
+        encode::frame(&self.0.topics, event, frame)
     }
 
     fn routes(&self, _: &Hub) -> Vec<Route> {

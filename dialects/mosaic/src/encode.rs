@@ -15,7 +15,7 @@ const LISTS: [(&str, &str); 3] = [
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Lists([bool; 3]);
 
-pub(crate) fn encode(topics: &[Key], event: &Event, frame: &mut Encoder<'_>) -> Result<(), Skip> {
+pub(crate) fn frame(topics: &[Key], event: &Event, frame: &mut Encoder<'_>) -> Result<(), Skip> {
     let topic = event.topic();
     let payload = event.data().map_or("null", Json::as_str);
     let policy = match DESCRIBED.iter().position(|described| *described == topic) {

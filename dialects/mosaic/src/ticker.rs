@@ -9,7 +9,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use crate::dialect::{NAME, Shared};
-use crate::wire::{Detail, Focus, Frame, Stats, Torrent};
+use crate::wire::{Detail, Focus, ServerMessage, Stats, Torrent};
 
 /// What an application knows of its torrents. Given to
 /// [`MosaicBuilder::source`](crate::MosaicBuilder::source), it is asked each second for every user
@@ -56,7 +56,7 @@ pub(crate) async fn run(dialect: Weak<Shared>) {
 }
 
 /// The user's list and counters, as they are now; nothing without a source.
-pub(crate) async fn overview(shared: &Shared, user: &Principal) -> Vec<Frame> {
+pub(crate) async fn overview(shared: &Shared, user: &Principal) -> Vec<ServerMessage> {
     let Some(source) = &shared.source else {
         return Vec::new();
     };
@@ -65,7 +65,10 @@ pub(crate) async fn overview(shared: &Shared, user: &Principal) -> Vec<Frame> {
     };
     torrents.sort_by(|a, b| b.added_at.cmp(&a.added_at).then_with(|| a.id.cmp(&b.id)));
     let stats = Stats::of(&torrents);
-    vec![Frame::Torrents(torrents), Frame::Stats(stats)]
+    vec![
+        ServerMessage::Torrents(torrents),
+        ServerMessage::Stats(stats),
+    ]
 }
 
 async fn tick(shared: Arc<Shared>, user: Principal) {
@@ -73,9 +76,9 @@ async fn tick(shared: Arc<Shared>, user: Principal) {
     if let (Some(source), Some(focus)) = (&shared.source, shared.foci.of(user.user()))
         && let Some(Some(detail)) = patiently(source.detail(&user, &focus)).await
     {
-        frames.push(Frame::Inspector(Box::new(detail)));
+        frames.push(ServerMessage::Inspector(Box::new(detail)));
     }
-    let addressed = |frame: &Frame| {
+    let addressed = |frame: &ServerMessage| {
         let event = frame.to_event().with_tenant(user.tenant());
         event.with_audience([user.user()]).with_dialect(NAME)
     };

@@ -19,20 +19,22 @@ use crate::{Filter, Record};
 ///     }
 /// }
 /// ```
-#[allow(unused_variables)]
 pub trait RecordPolicy: Send + Sync + 'static {
     /// Asked before any work is spent on a Get, Query, Subscribe or Submission: the place for bans.
     fn admit(&self, client: &Client) -> Result<(), Rejection> {
+        let _ = client;
         Ok(())
     }
 
     /// Asked about a Query or Subscribe. A `limit` of 0 asks for all stored matches.
     fn query(&self, client: &Client, filter: &Filter, limit: u32) -> Result<(), Rejection> {
+        let _ = (client, filter, limit);
         Ok(())
     }
 
     /// Asked about a valid record, before it is stored or delivered.
     fn submission(&self, client: &Client, record: &Record) -> Result<(), Rejection> {
+        let _ = (client, record);
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! The dialect's handle.
+//! Synapse, as the core sees it.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -14,7 +14,7 @@ use crate::auth::Gate;
 use crate::backend::NoBackend;
 use crate::files::DownloadDir;
 use crate::offers::Offers;
-use crate::session::Rpc;
+use crate::session::SynapseSession;
 use crate::wire::ServerMessage;
 use crate::{Backend, Call, Resources, SynapseBuilder, events, routes};
 
@@ -72,7 +72,7 @@ impl Dialect for Synapse {
             .admit(handshake.request(), peer, &self.0.tenant)
             .await?;
         peer.send_json(&ServerMessage::RpcVersion { major: 0, minor: 1 });
-        Ok(Box::new(Rpc::new(Arc::clone(&self.0), peer)))
+        Ok(Box::new(SynapseSession::new(Arc::clone(&self.0), peer)))
     }
 
     fn routes(&self, _: &Hub) -> Vec<Route> {

@@ -18,7 +18,7 @@ use crate::wire::{ClientMessage, Command, Criterion, Kind};
 /// More than a message of the default size can hold of ordinary ids.
 const MAX_IDS: usize = 131_072;
 
-pub(crate) struct Rpc {
+pub(crate) struct SynapseSession {
     shared: Arc<Shared>,
     outlet: Arc<Outlet>,
     /// Whether the outlet's task runs. A client that subscribes to no id needs none.
@@ -26,7 +26,7 @@ pub(crate) struct Rpc {
 }
 
 #[async_trait]
-impl Session for Rpc {
+impl Session for SynapseSession {
     async fn message(&mut self, peer: &Peer, message: Message) {
         let Some(text) = message.as_text() else {
             return peer.close(CloseReason::Unsupported);
@@ -49,7 +49,7 @@ impl Session for Rpc {
     }
 }
 
-impl Rpc {
+impl SynapseSession {
     pub(crate) fn new(shared: Arc<Shared>, peer: &Peer) -> Self {
         Self {
             shared,
@@ -155,7 +155,7 @@ impl Rpc {
     }
 }
 
-impl Drop for Rpc {
+impl Drop for SynapseSession {
     fn drop(&mut self) {
         let mut state = self.shared.resources.state().write();
         state.watchers.forget(self.peer());

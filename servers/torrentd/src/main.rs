@@ -149,7 +149,7 @@ async fn serve(args: Args) -> Result<()> {
     let source = mosaic::Source(library.clone());
     let mosaic = Mosaic::builder(&hub)
         .users([admin])
-        .source(source.clone())
+        .tick_source(source.clone())
         .build()
         .await?;
     let routes = mosaic::routes(mosaic.clone(), source, address, args.web_root.as_deref());

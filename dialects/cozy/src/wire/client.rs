@@ -9,7 +9,7 @@ use super::Problem;
 /// A client's message. None is acknowledged.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
-pub enum Command {
+pub enum ClientMessage {
     /// Presents a token. It must come first, and may come again.
     Auth(Secret),
     /// Asks for events.
@@ -30,7 +30,7 @@ pub struct Selector {
     pub id: Option<String>,
 }
 
-impl Command {
+impl ClientMessage {
     /// Reads a message, or gives the error that a server answers it with.
     pub fn decode(message: &[u8]) -> Result<Self, Problem> {
         let fields = object(message)

@@ -4,7 +4,7 @@ use std::time::Duration;
 use isogloss_core::testing::request;
 use isogloss_core::{AuthError, Authenticator, Credential, Principal, Revocation, async_trait};
 use isogloss_cozy::Token;
-use isogloss_cozy::wire::Command;
+use isogloss_cozy::wire::ClientMessage;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
@@ -111,7 +111,9 @@ async fn mapped_hosts_share_a_tenant_and_others_are_unknown() {
         cozy.host("bob.example", "bob")
     });
     let mut client = stack.present("new.EXAMPLE", &token("*")).await;
-    client.send(Command::Auth(token("*").into()).encode()).await;
+    client
+        .send(ClientMessage::Auth(token("*").into()).encode())
+        .await;
     assert_eq!(client.peer().close_reason(), None);
     assert_eq!(client.peer().principal().unwrap().tenant(), "alice");
     assert!(!stack.admits("bob.example", &token("*")).await);

@@ -43,7 +43,7 @@ async fn the_path_names_the_document_whatever_the_body_says() {
 
 #[tokio::test]
 async fn what_is_refused_reaches_no_one() {
-    let stack = Stack::with(|cozy| cozy.notification_bytes(100));
+    let stack = Stack::with(|cozy| cozy.max_notification_bytes(100));
     let mut client = stack.open("a").await;
     assert!(subscribe(&mut client, "a", "").await);
     let (all, large) = (token("*"), json!({"n": "x".repeat(100)}).to_string());

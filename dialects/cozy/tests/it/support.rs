@@ -3,7 +3,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use isogloss_core::jwt::{Algorithm, Keyring};
 use isogloss_core::testing::{TestClient, TestServer, request};
 use isogloss_core::{Event, Hub};
-use isogloss_cozy::wire::{Command, Selector, ServerMessage};
+use isogloss_cozy::wire::{ClientMessage, Selector, ServerMessage};
 use isogloss_cozy::{Cozy, CozyBuilder, Token};
 use serde_json::{Value, json};
 
@@ -33,7 +33,9 @@ impl Stack {
 
     pub(crate) async fn present(&self, host: &str, token: &str) -> TestClient {
         let mut client = self.connect(host).await;
-        client.send(Command::Auth(token.into()).encode()).await;
+        client
+            .send(ClientMessage::Auth(token.into()).encode())
+            .await;
         client
     }
 
@@ -80,7 +82,9 @@ pub(crate) fn token_with(changes: Value) -> String {
 /// Tells whether the subscription was taken in silence.
 pub(crate) async fn subscribe(client: &mut TestClient, doctype: &str, id: &str) -> bool {
     let selector = Selector::new(doctype).with_id(id);
-    client.send(Command::Subscribe(selector).encode()).await;
+    client
+        .send(ClientMessage::Subscribe(selector).encode())
+        .await;
     client.pending().await.is_empty()
 }
 

@@ -16,6 +16,7 @@ use crate::origins::Origins;
 /// Configures [`Agents`].
 #[must_use]
 pub struct AgentsBuilder {
+    hub: Hub,
     authenticator: Arc<dyn Authenticator>,
     handler: Box<dyn Handler>,
     origins: Origins,
@@ -25,8 +26,9 @@ pub struct AgentsBuilder {
 }
 
 impl AgentsBuilder {
-    pub(super) fn new(authenticator: Arc<dyn Authenticator>) -> Self {
+    pub(super) fn new(hub: &Hub, authenticator: Arc<dyn Authenticator>) -> Self {
         Self {
+            hub: hub.clone(),
             authenticator,
             handler: Box::new(IgnoreReports),
             origins: Origins::default(),
@@ -70,10 +72,11 @@ impl AgentsBuilder {
         self
     }
 
-    /// Makes the dialect, to be mounted on `hub`, and learns which agents other nodes hold.
-    pub async fn build(self, hub: &Hub) -> Result<Agents, StorageError> {
+    /// Makes the dialect, and learns which agents other nodes hold.
+    pub async fn build(self) -> Result<Agents, StorageError> {
+        let exchange = Exchange::open(self.hub.storage(), self.heartbeat_timeout).await?;
         Ok(Agents(Arc::new(Shared {
-            exchange: Arc::new(Exchange::open(hub.storage(), self.heartbeat_timeout).await?),
+            exchange: Arc::new(exchange),
             authenticator: self.authenticator,
             handler: self.handler,
             origins: self.origins,

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use isogloss_core::http::{Handshake, Refusal};
-use isogloss_core::{Authenticator, Dialect, Endpoint, Json, Limits, Peer, Session, async_trait};
+use isogloss_core::{
+    Authenticator, Dialect, Endpoint, Hub, Json, Limits, Peer, Session, async_trait,
+};
 use percent_encoding::percent_decode_str;
 
 use super::exchange::Exchange;
@@ -31,13 +33,13 @@ pub(super) struct Shared {
 }
 
 impl Agents {
-    /// Starts on the channel's settings.
+    /// Starts on a channel to be mounted on `hub`.
     ///
     /// `authenticator` gets an agent's key, with its id as the credential's name. The principal's
     /// user must be that id, its role [`ROLE`](super::ROLE), and its sites, if any, those where
     /// the agent may be. [`Revoked`](isogloss_core::AuthError::Revoked) says that it is disabled.
-    pub fn builder(authenticator: impl Authenticator) -> AgentsBuilder {
-        AgentsBuilder::new(Arc::new(authenticator))
+    pub fn builder(hub: &Hub, authenticator: impl Authenticator) -> AgentsBuilder {
+        AgentsBuilder::new(hub, Arc::new(authenticator))
     }
 
     /// Sends a command once, on whichever node holds the agent, and gives the payload of the

@@ -23,7 +23,7 @@
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! let hub = Hub::new();
-//! let agents = Agents::builder(OneAgent("its key".into())).build(&hub).await?;
+//! let agents = Agents::builder(&hub, OneAgent("its key".into())).build().await?;
 //! let mut agent = TestServer::new(&hub, agents.clone()).connect("/api/v1/agents/ws/a1").await?;
 //! agent.send(r#"{"agent_key":"its key","site_id":"hq"}"#).await;
 //! let (_auth_success, _update_schedule) = (agent.text().await, agent.text().await);

@@ -62,8 +62,8 @@ impl AgentNode {
         configure: impl FnOnce(AgentsBuilder) -> AgentsBuilder,
     ) -> Self {
         let verdict = Verdict::new(approved());
-        let agents = configure(Agents::builder(verdict.clone()))
-            .build(hub)
+        let agents = configure(Agents::builder(hub, verdict.clone()))
+            .build()
             .await
             .unwrap();
         let server = TestServer::new(hub, agents.clone());

@@ -3,7 +3,7 @@ use std::time::Duration;
 use isogloss_core::testing::TestClient;
 use isogloss_core::{BoxError, Principal, async_trait};
 use isogloss_mosaic::TickSource;
-use isogloss_mosaic::wire::{Detail, Focus, Frame, Torrent};
+use isogloss_mosaic::wire::{Detail, Focus, ServerMessage, Torrent};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
@@ -35,17 +35,19 @@ impl TickSource for Library {
     }
 }
 
-async fn next(client: &mut TestClient) -> Frame {
-    Frame::parse(&client.text().await).unwrap().unwrap()
+async fn next(client: &mut TestClient) -> ServerMessage {
+    ServerMessage::decode(&client.text().await)
+        .unwrap()
+        .unwrap()
 }
 
 #[tokio::test(start_paused = true)]
 async fn each_user_gets_their_own_ticks_at_once_and_then_each_second() {
-    let site = Site::with(|builder| builder.source(Library { hangs: false })).await;
+    let site = Site::with(|builder| builder.tick_source(Library { hangs: false })).await;
     let (mut alice, mut bob) = (site.connect(&[ALICE]).await, site.connect(&[BOB]).await);
     let start = Instant::now();
     for second in 0..3 {
-        let Frame::Torrents(list) = next(&mut alice).await else {
+        let ServerMessage::Torrents(list) = next(&mut alice).await else {
             panic!("not a list")
         };
         assert_eq!(
@@ -56,7 +58,7 @@ async fn each_user_gets_their_own_ticks_at_once_and_then_each_second() {
             "total_download_rate": 10, "total_upload_rate": 0, "total_peers": 3});
         assert_eq!(alice.json::<Value>().await, frame("stats:tick", stats));
         assert_eq!(bob.text().await, r#"{"type":"torrents:tick","payload":[]}"#);
-        assert!(matches!(next(&mut bob).await, Frame::Stats(_)));
+        assert!(matches!(next(&mut bob).await, ServerMessage::Stats(_)));
         assert_eq!(start.elapsed().as_secs(), second);
     }
     site.focus(ALICE, json!({"id": "a", "tabs": ["peers"]}))
@@ -66,7 +68,7 @@ async fn each_user_gets_their_own_ticks_at_once_and_then_each_second() {
         next(&mut alice).await,
         next(&mut alice).await,
     ];
-    let [.., Frame::Inspector(detail)] = frames else {
+    let [.., ServerMessage::Inspector(detail)] = frames else {
         panic!("{frames:?}")
     };
     assert_eq!(
@@ -77,7 +79,7 @@ async fn each_user_gets_their_own_ticks_at_once_and_then_each_second() {
 
 #[tokio::test(start_paused = true)]
 async fn a_source_that_hangs_for_one_user_does_not_slow_another() {
-    let site = Site::with(|builder| builder.source(Library { hangs: true })).await;
+    let site = Site::with(|builder| builder.tick_source(Library { hangs: true })).await;
     let (mut bob, mut alice) = (site.connect(&[BOB]).await, site.connect(&[ALICE]).await);
     tokio::time::sleep(Duration::from_millis(10_500)).await;
     assert!(pending(&mut alice).await.len() >= 20);

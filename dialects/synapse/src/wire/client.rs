@@ -213,6 +213,11 @@ impl ClientMessage {
         let message = serde_json::from_str::<Typed>(text).and_then(|_| serde_json::from_str(text));
         message.map_err(|cause| DecodeError::diagnose(text, &cause))
     }
+
+    /// The message's text.
+    pub fn encode(&self) -> String {
+        serde_json::to_string(self).expect("strings, numbers and JSON values always serialise")
+    }
 }
 
 impl DecodeError {

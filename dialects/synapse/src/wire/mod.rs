@@ -1,11 +1,15 @@
-//! The protocol's messages and resources. Each is one JSON text frame, so `serde_json` is the codec.
+//! The protocol's messages and resources. Each message is one JSON text frame.
 //!
 //! ```
-//! use isogloss_synapse::wire::{ClientMessage, Command};
+//! use isogloss_synapse::wire::{ClientMessage, Command, ServerMessage};
 //!
 //! let message = ClientMessage::decode(r#"{"type":"PAUSE_TORRENT","serial":7,"id":"A1"}"#)?;
 //! assert_eq!(message, ClientMessage::new(7, Command::PauseTorrent { id: "A1".into() }));
-//! # Ok::<(), isogloss_synapse::wire::DecodeError>(())
+//! assert_eq!(ClientMessage::decode(&message.encode())?, message);
+//!
+//! let greeting = ServerMessage::RpcVersion { major: 0, minor: 1 };
+//! assert_eq!(ServerMessage::decode(&greeting.encode()?)?, greeting);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 mod client;

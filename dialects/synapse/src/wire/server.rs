@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use isogloss_core::{Json, JsonError};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -62,6 +63,18 @@ pub enum ServerMessage {
     /// Any of the eight errors.
     #[serde(untagged)]
     Error(ErrorMessage),
+}
+
+impl ServerMessage {
+    /// Reads a frame's text.
+    pub fn decode(text: &str) -> Result<Self, JsonError> {
+        Json::parse(text)?.decode()
+    }
+
+    /// The message's text. This fails for a date that RFC 3339 cannot express.
+    pub fn encode(&self) -> Result<String, JsonError> {
+        Ok(Json::encode(self)?.as_str().into())
+    }
 }
 
 /// One element of [`ServerMessage::UpdateResources`].

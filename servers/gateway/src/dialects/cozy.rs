@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail, ensure};
 use isogloss_core::{Event, Limits, async_trait};
-use isogloss_cozy::wire::{Command, SUBPROTOCOL, Selector};
+use isogloss_cozy::wire::{ClientMessage, SUBPROTOCOL, Selector};
 use isogloss_cozy::{Cozy, Token};
 use serde::Deserialize;
 
@@ -72,7 +72,7 @@ impl DialectTable for CozyTable {
             cozy = cozy.open_doctypes(doctypes);
         }
         if let Some(Size(bytes)) = self.notification_size {
-            cozy = cozy.notification_bytes(bytes);
+            cozy = cozy.max_notification_bytes(bytes);
         }
         setup.mount(cozy.build());
         Ok(())
@@ -109,8 +109,8 @@ impl DialectTable for CozyTable {
                 ("sec-websocket-protocol", SUBPROTOCOL.into()),
             ],
             messages: vec![
-                Command::Auth(self.token(config, host, grant)?.into()).encode(),
-                Command::Subscribe(Selector::new(topic)).encode(),
+                ClientMessage::Auth(self.token(config, host, grant)?.into()).encode(),
+                ClientMessage::Subscribe(Selector::new(topic)).encode(),
             ],
         })
     }

@@ -56,7 +56,7 @@ impl AgentsTable {
         let authenticator = setup.authenticator("freesdn_agent", self.auth, |config| {
             Ok(vec![Arc::new(Directory::read(config)?) as _])
         })?;
-        let mut builder = Agents::builder(authenticator)
+        let mut builder = Agents::builder(setup.hub, authenticator)
             .handler(Reports::new(setup, self.reports)?)
             .limits(|limits| apply(limits, Limits::revalidate_every, self.revalidate_every))
             .limits(|limits| apply(limits, Limits::message_bytes, self.message_size));
@@ -69,7 +69,7 @@ impl AgentsTable {
         if let Some(Count(count)) = self.reports_per_second {
             builder = builder.reports_per_second(count.try_into()?);
         }
-        let agents = builder.build(setup.hub).await?;
+        let agents = builder.build().await?;
         for route in commands::routes(&agents) {
             setup.control_route(route);
         }
