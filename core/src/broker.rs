@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use crate::hub::Shared;
 use crate::{CloseReason, Event, Hub, PublishError, Unavailable};
 
-/// Carries events between nodes. The default, [`LocalBroker`], is for a single one.
+/// Carries events between nodes. A hub that is given none delivers in process.
 #[async_trait]
 pub trait Broker: Send + Sync + 'static {
     /// Sees that `events` are [delivered](Node::deliver) once and in order on every node with an
@@ -56,9 +56,7 @@ pub trait Broker: Send + Sync + 'static {
 }
 
 /// The broker of a single node: it delivers in process.
-#[derive(Debug, Clone, Copy, Default)]
-#[non_exhaustive]
-pub struct LocalBroker;
+pub(crate) struct LocalBroker;
 
 /// Topics of one tenant that have subscribers on this node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

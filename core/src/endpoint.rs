@@ -6,6 +6,7 @@ use std::time::Duration;
 ///
 /// A path that ends in `*` matches all that starts with the rest. The most specific path wins.
 #[derive(Debug, Clone)]
+#[must_use]
 pub struct Endpoint {
     pub(crate) name: String,
     pub(crate) paths: Vec<(String, Option<String>)>,
@@ -53,6 +54,7 @@ impl Endpoint {
 
 /// What a dialect's connections are held to.
 #[derive(Debug, Clone)]
+#[must_use]
 pub struct Limits {
     pub(crate) auth_timeout: Duration,
     pub(crate) revalidate_every: Duration,

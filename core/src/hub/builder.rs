@@ -11,6 +11,7 @@ use crate::outbox::{Bounds, Budget};
 use crate::storage::{MemoryStorage, Storage, StorageError};
 
 /// Chooses a [`Hub`]'s broker, storage and bounds.
+#[must_use]
 pub struct HubBuilder {
     broker: Box<dyn Broker>,
     storage: Box<dyn Storage>,
@@ -30,7 +31,7 @@ impl HubBuilder {
         }
     }
 
-    /// Carries events between nodes. Default: [`LocalBroker`].
+    /// Carries events between nodes. By default they stay in this process.
     pub fn broker(mut self, broker: impl Broker) -> Self {
         self.broker = Box::new(broker);
         self

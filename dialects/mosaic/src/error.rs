@@ -12,6 +12,7 @@ use isogloss_core::storage::StorageError;
 pub enum SetupError {
     /// Two users cannot be told apart.
     #[error("users {first} and {second} have the same `{field}`")]
+    #[non_exhaustive]
     SameUser {
         /// `id`, `name` or `api_key`.
         field: &'static str,

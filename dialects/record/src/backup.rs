@@ -156,6 +156,7 @@ pub enum BackupError {
     Incomplete,
     /// A record in the backup is invalid.
     #[error("record {number} of the backup is invalid: {cause}")]
+    #[non_exhaustive]
     Record {
         /// Its place in the backup, from 1.
         number: u64,

@@ -14,6 +14,7 @@ use crate::{Listener, MountError, Network};
 
 /// Chooses what a [`Listener`] serves, and its limits.
 #[derive(Debug)]
+#[must_use]
 pub struct ListenerBuilder {
     hub: Hub,
     mounts: Vec<Mount>,

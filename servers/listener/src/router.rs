@@ -12,6 +12,7 @@ pub enum MountError {
     SameName(String),
     /// Two dialects or routes would answer the same requests.
     #[error("{first} and {second} both claim `{path}`")]
+    #[non_exhaustive]
     Clash {
         /// The path.
         path: String,

@@ -45,6 +45,7 @@ pub enum OpenError {
     InUse(PathBuf),
     /// A later release wrote it. Nothing in it has been changed.
     #[error("the data directory {} has format version {found}, and this release reads up to {supported}", path.display())]
+    #[non_exhaustive]
     NewerFormat {
         /// The directory.
         path: PathBuf,
@@ -55,6 +56,7 @@ pub enum OpenError {
     },
     /// It cannot be read or written, or is damaged.
     #[error("cannot use {}: {cause}", path.display())]
+    #[non_exhaustive]
     Io {
         /// The directory, or the file in it.
         path: PathBuf,
