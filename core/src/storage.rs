@@ -4,6 +4,7 @@
 //! when [`Replica::apply`] says so. To change something it calls [`Table::write`]. The same code
 //! then works in memory, on disk and across a cluster, whichever [`Storage`] the hub was given.
 
+use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -49,7 +50,7 @@ pub struct TableSpec {
 }
 
 /// A key that was set or removed.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Change {
     key: String,
     value: Option<Bytes>,
@@ -138,6 +139,16 @@ impl Change {
     }
 }
 
+/// Leaves out the value, since tables hold tokens and password hashes.
+impl fmt::Debug for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Change")
+            .field("key", &self.key)
+            .field("value_bytes", &self.value.as_ref().map(Bytes::len))
+            .finish()
+    }
+}
+
 impl StorageError {
     /// Wraps the error of a disk or a broker.
     pub fn failed(cause: impl Into<BoxError>) -> Self {
@@ -163,5 +174,19 @@ impl Table for MemoryTable {
     async fn write(&self, changes: Vec<Change>) -> Result<(), StorageError> {
         self.0.lock().apply(&changes);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn debug_shows_no_value() {
+        let shown = format!("{:?}", Change::put("alice", "hunter2"));
+        assert!(
+            shown.contains("alice") && !shown.contains("hunter2"),
+            "{shown}"
+        );
     }
 }

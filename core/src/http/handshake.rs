@@ -1,12 +1,13 @@
 //! A WebSocket handshake, as a dialect sees it.
 
+use std::fmt;
+
 use super::{HeaderMap, Request, Response, StatusCode};
 use crate::{AuthError, SubscribeError};
 
 /// A client's request to upgrade, and the headers that the answer will carry.
 ///
 /// Copy what a session keeps from it: a cloned header value holds on to the whole read buffer.
-#[derive(Debug)]
 pub struct Handshake {
     pub(crate) request: Request,
     pub(crate) subprotocol: Option<String>,
@@ -14,7 +15,7 @@ pub struct Handshake {
 }
 
 /// The HTTP response that turns a handshake down.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 #[error("the handshake was refused with {}", .0.status())]
 pub struct Refusal(Box<Response>);
 
@@ -35,6 +36,16 @@ impl Handshake {
     }
 }
 
+/// Leaves out the query and the headers, which carry credentials.
+impl fmt::Debug for Handshake {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handshake")
+            .field("path", &self.request.uri().path())
+            .field("subprotocol", &self.subprotocol)
+            .finish_non_exhaustive()
+    }
+}
+
 impl Refusal {
     /// A refusal in plain text.
     pub fn new(status: StatusCode, text: impl Into<String>) -> Self {
@@ -49,6 +60,13 @@ impl Refusal {
     /// The response.
     pub fn into_response(self) -> Response {
         *self.0
+    }
+}
+
+/// Leaves out the headers, which may set a cookie.
+impl fmt::Debug for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Refusal").field(&self.status()).finish()
     }
 }
 
@@ -78,5 +96,26 @@ impl From<SubscribeError> for Refusal {
             SubscribeError::Unavailable(_) => AuthError::Unavailable.into(),
             _ => Self::new(StatusCode::BAD_REQUEST, error.to_string()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::request;
+
+    #[test]
+    fn debug_shows_no_credential() {
+        let request = request("/ws?token=hunter2", &[("cookie", "login=hunter2")]);
+        let mut response = crate::http::empty(StatusCode::FORBIDDEN);
+        *response.headers_mut() = request.headers().clone();
+        let handshake = Handshake {
+            response_headers: request.headers().clone(),
+            subprotocol: None,
+            request,
+        };
+        let shown = format!("{handshake:?} {:?}", Refusal::from(response));
+        assert!(shown.contains("/ws") && shown.contains("403"), "{shown}");
+        assert!(!shown.contains("hunter2"), "{shown}");
     }
 }

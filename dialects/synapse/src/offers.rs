@@ -84,7 +84,7 @@ impl Offers {
         Ok(ServerMessage::TransferOffer {
             serial,
             expires: SystemTime::now() + LIFETIME,
-            token,
+            token: token.into(),
             size,
         })
     }

@@ -17,6 +17,7 @@ mod criterion;
 mod date;
 mod new;
 mod resource;
+mod secret;
 mod server;
 
 pub use client::{ClientMessage, Command, DecodeError, ResourceUpdate};

@@ -39,7 +39,7 @@ impl Server {
     pub fn new(id: impl Into<String>) -> Self {
         Self {
             id: id.into(),
-            download_token: token::random(),
+            download_token: token::random().into(),
             rate_up: 0,
             rate_down: 0,
             throttle_up: None,

@@ -2,15 +2,20 @@
 
 use std::time::SystemTime;
 
+use isogloss_core::Secret;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::date;
+use super::{date, secret};
 
 /// Anything that the table holds.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
 #[non_exhaustive]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "the table keeps rows, and these only pass through"
+)]
 pub enum Resource {
     /// The daemon.
     Server(Server),
@@ -51,7 +56,8 @@ pub struct Server {
     /// `<version>-<anything>`: `sycli` fails without the dash.
     pub id: String,
     /// The secret that authorises downloads.
-    pub download_token: String,
+    #[serde(with = "secret")]
+    pub download_token: Secret,
     /// Bytes sent per second.
     pub rate_up: u64,
     /// Bytes received per second.

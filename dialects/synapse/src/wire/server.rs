@@ -1,12 +1,13 @@
 //! What servers send.
 
+use std::fmt;
 use std::time::SystemTime;
 
-use isogloss_core::{Json, JsonError};
+use isogloss_core::{Json, JsonError, Secret};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{Kind, Resource, date};
+use super::{Kind, Resource, date, secret};
 
 /// A message from the server.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -49,7 +50,8 @@ pub enum ServerMessage {
         #[serde(with = "date")]
         expires: SystemTime,
         /// The upload's bearer token.
-        token: String,
+        #[serde(with = "secret")]
+        token: Secret,
         /// The upload's length.
         size: u64,
     },
@@ -89,7 +91,7 @@ pub enum Entry {
 }
 
 /// New values for some of a resource's fields.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Partial {
     /// The resource.
@@ -100,6 +102,20 @@ pub struct Partial {
     /// The values, by field.
     #[serde(flatten)]
     pub fields: Map<String, Value>,
+}
+
+impl fmt::Debug for Partial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = self.fields.clone();
+        if let Some(token) = fields.get_mut("download_token") {
+            *token = "..".into();
+        }
+        f.debug_struct("Partial")
+            .field("id", &self.id)
+            .field("kind", &self.kind)
+            .field("fields", &fields)
+            .finish()
+    }
 }
 
 /// The server's word that something failed.
@@ -136,4 +152,33 @@ pub enum ErrorKind {
     PermissionDenied,
     /// The server failed. `sycli` cannot parse this error, and reports that instead of the reason.
     ServerError,
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::wire::Server;
+
+    #[test]
+    fn tokens_are_sent_and_never_shown() {
+        let mut server = Server::new("0.1-a");
+        server.download_token = "hunter2".into();
+        let change = json!({"id": "0.1-a", "type": "server", "download_token": "hunter2"});
+        let update =
+            |entry: Value| json!({"type": "UPDATE_RESOURCES", "serial": 1, "resources": [entry]});
+        let offer = json!({
+            "type": "TRANSFER_OFFER",
+            "serial": 1,
+            "expires": "2030-01-01T00:00:00Z",
+            "token": "hunter2",
+            "size": 0,
+        });
+        for sent in [update(json!(Resource::from(server))), update(change), offer] {
+            let message = ServerMessage::decode(&sent.to_string()).unwrap();
+            assert_eq!(json!(message), sent);
+            assert!(!format!("{message:?}").contains("hunter2"), "{message:?}");
+        }
+    }
 }
