@@ -1,5 +1,6 @@
 //! The command line.
 
+mod hash_password;
 pub(crate) mod migrate;
 mod publish;
 mod record;
@@ -109,7 +110,7 @@ impl Cli {
                 let config = file.or(settings.config);
                 check_config(Config::load(&ConfigArgs { config, ..settings })?).await
             }
-            Command::HashPassword => dialects::mosaic::hash_password(),
+            Command::HashPassword => hash_password::run(),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "isogloss", &mut script);

@@ -1,6 +1,6 @@
-//! The dialects as the gateway serves them, a file for each.
+//! The dialects as the gateway serves them, a module for each.
 //!
-//! A file defines the dialect's config table and implements [`DialectTable`] on it. Beyond its
+//! A module defines the dialect's config table and implements [`DialectTable`] on it. Beyond its
 //! `mod` line here, it needs three lines in `config/settings.rs`.
 
 pub(crate) mod cozy;

@@ -1,26 +1,26 @@
 //! The record dialect's log: one stream that puts all nodes' submissions in one order.
 
+mod indexer;
+mod pack;
+
 use std::collections::HashMap;
 use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use async_nats::jetstream::stream::{RawMessageErrorKind, Stream};
-use bytes::Bytes;
 use isogloss_core::storage::StorageError;
 use isogloss_core::{BoxError, async_trait};
 use isogloss_record::store::{RecordStore, Scan};
 use isogloss_record::wire::SubmissionCode;
-use isogloss_record::{
-    Flags, LogEntry, PublicKey, Record, RecordLog, Relay, StoreError, Timestamp,
-};
+use isogloss_record::{LogEntry, RecordLog, Relay, StoreError};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use crate::link::{Link, random};
-use crate::stream::{self, Journal, Label, Reader, Spec, Stored, Sweeper};
+use self::indexer::Indexer;
+use self::pack::{Entry, Item, Pack, is_passing, pack, piece_bytes};
+use crate::link::Link;
+use crate::stream::{self, Journal, Spec};
 use crate::{Nats, wire};
 
 const VERSION: u32 = 1;
@@ -28,9 +28,6 @@ const VERSION: u32 = 1;
 /// The last tokens of the subjects. Ephemeral records have their own, to be swept away by.
 const LASTING: &str = "lasting";
 const PASSING: &str = "passing";
-
-const MAX_PIECE_BYTES: usize = 512 << 10;
-const ENTRY_OVERHEAD: usize = 96;
 
 /// How many records an import sends at once.
 const IMPORT_GROUP: usize = 256;
@@ -64,26 +61,6 @@ struct Inner {
     id: String,
     /// This node's packs in flight by ticket, with their codes once they are applied.
     verdicts: Mutex<HashMap<u64, Vec<SubmissionCode>>>,
-}
-
-#[derive(Serialize, Deserialize)]
-enum Item {
-    /// Some of a pack that is too large for one message.
-    Piece(Bytes),
-    /// Entries: the pieces at these positions, and then `rest`. A node may resume between a piece
-    /// and its pack, so pieces are fetched when needed and not remembered.
-    Pack {
-        ticket: u64,
-        pieces: Vec<u64>,
-        rest: Bytes,
-    },
-}
-
-#[derive(Serialize, Deserialize)]
-struct Entry {
-    record: Bytes,
-    received: u64,
-    submitter: Option<[u8; 32]>,
 }
 
 impl NatsRecordLog {
@@ -211,135 +188,4 @@ impl fmt::Debug for NatsRecordLog {
         let stream = self.0.journal.name();
         f.debug_tuple("NatsRecordLog").field(&stream).finish()
     }
-}
-
-/// Entries that travel together: all ephemeral, or none.
-struct Pack<'a> {
-    ticket: u64,
-    entries: &'a [LogEntry],
-}
-
-fn pack<'a>(entries: &'a [LogEntry], link: &Link) -> Vec<Pack<'a>> {
-    let mut packs = Vec::new();
-    for mut run in entries.chunk_by(|a, b| is_passing(a) == is_passing(b)) {
-        while !run.is_empty() {
-            let mut total = 0;
-            let fitting = run.iter().take_while(|entry| {
-                total += entry.record().as_bytes().len() + ENTRY_OVERHEAD;
-                total <= piece_bytes(link)
-            });
-            let entries;
-            (entries, run) = run.split_at(fitting.count().max(1));
-            let ticket = random();
-            packs.push(Pack { ticket, entries });
-        }
-    }
-    packs
-}
-
-/// A piece must still fit a message when it is fetched, in base64.
-fn piece_bytes(link: &Link) -> usize {
-    MAX_PIECE_BYTES.min(link.client.max_payload() / 2)
-}
-
-fn is_passing(entry: &LogEntry) -> bool {
-    entry.record().flags().contains(Flags::EPHEMERAL)
-}
-
-impl From<&LogEntry> for Entry {
-    fn from(entry: &LogEntry) -> Self {
-        Self {
-            record: entry.record().clone().into_bytes(),
-            received: entry.received().as_millis(),
-            submitter: entry.submitter().map(|key| *key.as_bytes()),
-        }
-    }
-}
-
-struct Indexer {
-    log: NatsRecordLog,
-    relay: Relay,
-    /// Ahead of the relay's own, which moves only when the store changes.
-    position: u64,
-}
-
-#[async_trait]
-impl Reader for Indexer {
-    async fn start(&mut self, stream: &Stream, label: &Label) -> Result<u64, BoxError> {
-        self.position = self.position.max(self.relay.position().await?);
-        if label.id != self.log.id() {
-            Err("the broker has lost it: restore it, or restart this node to begin empty".into())
-        } else if stream.cached_info().state.last_sequence < self.position {
-            Err("it ends before this node's copy does: restore it, or delete the copy".into())
-        } else {
-            Ok(self.position)
-        }
-    }
-
-    async fn apply(
-        &mut self,
-        stream: &Stream,
-        messages: Vec<Stored>,
-        sweeper: &mut Sweeper,
-    ) -> Result<(), BoxError> {
-        let (mut entries, mut tickets, mut position) = (Vec::new(), Vec::new(), self.position);
-        for message in messages {
-            position = message.position;
-            let is_passing = message.subject.ends_with(PASSING);
-            if is_passing {
-                sweeper.mark(&message);
-            }
-            let Item::Pack {
-                ticket,
-                pieces,
-                rest,
-            } = wire::decode(&message.payload)?.0
-            else {
-                continue;
-            };
-            let pack = match join(stream, &pieces, rest).await? {
-                Some(pack) => wire::decode::<Vec<Entry>>(&pack)?.0,
-                None if is_passing => continue,
-                None => return Err(format!("a piece of message {position} is missing").into()),
-            };
-            tickets.push((ticket, pack.len()));
-            for entry in pack {
-                entries.push(LogEntry::new(
-                    // The node that took it has checked its signature.
-                    Record::parse_trusted(entry.record)?,
-                    Timestamp::from_millis(entry.received),
-                    entry.submitter.map(PublicKey::from_bytes),
-                ));
-            }
-        }
-        if !entries.is_empty() {
-            let mut codes = self.relay.apply(entries, position).await?.into_iter();
-            let mut verdicts = self.log.0.verdicts.lock();
-            for (ticket, count) in tickets {
-                let codes = codes.by_ref().take(count).collect();
-                verdicts.entry(ticket).and_modify(|it| *it = codes);
-            }
-        }
-        self.position = position;
-        Ok(())
-    }
-}
-
-/// A pack's bytes, unless a piece is gone.
-async fn join(stream: &Stream, pieces: &[u64], rest: Bytes) -> Result<Option<Bytes>, BoxError> {
-    let mut whole = Vec::new();
-    for &position in pieces {
-        let message = match stream.get_raw_message(position).await {
-            Err(error) if error.kind() == RawMessageErrorKind::NoMessageFound => return Ok(None),
-            fetched => fetched?,
-        };
-        let Item::Piece(piece) = wire::decode(&message.payload)?.0 else {
-            return Ok(None);
-        };
-        whole.extend_from_slice(&piece);
-    }
-    Ok(Some(match pieces {
-        [] => rest,
-        _ => [whole, rest.into()].concat().into(),
-    }))
 }

@@ -1,23 +1,21 @@
-//! Mosaic: its users from the config file, and its focus changes to the backend.
+//! The `[mosaic]` table.
 
-use std::io::{IsTerminal, Read, Write, stdin, stdout};
+mod focus;
+mod users;
+
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use isogloss_core::http::StatusCode;
-use isogloss_core::{DEFAULT_TENANT, Principal, Secret, async_trait};
-use isogloss_mosaic::wire::Focus;
-use isogloss_mosaic::{ApiError, FocusObserver, Mosaic, PasswordHash, SetupError, User};
+use anyhow::{Context, Result};
+use isogloss_core::{DEFAULT_TENANT, Limits, Secret, async_trait};
+use isogloss_mosaic::{Mosaic, SetupError, User};
 use serde::Deserialize;
-use serde_json::json;
 
-use super::{DialectTable, Example, Grant, Watch};
-use crate::callback::{Callback, Reply};
+use self::focus::BackendFocus;
+use self::users::UserEntry;
+use super::{DialectTable, Example, Grant, Watch, apply};
 use crate::config::{Config, Count, Period, SecretSource};
 use crate::server::{Auth, Setup};
-use crate::text;
 
-/// The `[mosaic]` table.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct MosaicTable {
@@ -34,29 +32,6 @@ pub(crate) struct MosaicTable {
     connections: Option<Count>,
     connections_per_user: Option<Count>,
 }
-
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct UserEntry {
-    id: i64,
-    name: String,
-    #[serde(default)]
-    role: Role,
-    api_key: Option<SecretSource>,
-    password_hash: Option<SecretSource>,
-    #[serde(default)]
-    disabled: bool,
-}
-
-#[derive(Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Role {
-    Admin,
-    #[default]
-    User,
-}
-
-struct BackendFocus(Callback);
 
 #[async_trait]
 impl DialectTable for MosaicTable {
@@ -76,7 +51,16 @@ impl DialectTable for MosaicTable {
         let mut builder = Mosaic::builder(setup.hub)
             .tenant(self.tenant())
             .users(self.users(config)?)
-            .topics(&self.topics);
+            .topics(&self.topics)
+            .limits(|limits| apply(limits, Limits::revalidate_every, self.revalidate_every))
+            .limits(|limits| apply(limits, Limits::connections, self.connections))
+            .limits(|limits| {
+                apply(
+                    limits,
+                    Limits::connections_per_user,
+                    self.connections_per_user,
+                )
+            });
         if self.auth != Auth::Local {
             builder =
                 builder.authenticator(
@@ -92,15 +76,6 @@ impl DialectTable for MosaicTable {
         }
         if let Some(Count(burst)) = self.password_attempts {
             builder = builder.password_attempts(burst.try_into()?, Duration::from_secs(12));
-        }
-        if let Some(Period(interval)) = self.revalidate_every {
-            builder = builder.limits(|limits| limits.revalidate_every(interval));
-        }
-        if let Some(Count(cap)) = self.connections {
-            builder = builder.limits(|limits| limits.connections(cap));
-        }
-        if let Some(Count(cap)) = self.connections_per_user {
-            builder = builder.limits(|limits| limits.connections_per_user(cap));
         }
         let mosaic = builder
             .build()
@@ -167,33 +142,6 @@ impl DialectTable for MosaicTable {
     }
 }
 
-/// `isogloss hash-password`.
-pub(crate) fn hash_password() -> Result<()> {
-    let mut bytes = Vec::new();
-    if stdin().is_terminal() {
-        eprint!("Password (it will show): ");
-        bytes = stdin()
-            .lines()
-            .next()
-            .transpose()?
-            .unwrap_or_default()
-            .into();
-    } else {
-        stdin().read_to_end(&mut bytes)?;
-    }
-    let text = text::decode(&bytes)?;
-    let password = text.trim_end_matches(['\r', '\n']);
-    ensure!(
-        !password.is_empty() && !password.contains('\n'),
-        "expected one line, the password, on standard input"
-    );
-    Ok(writeln!(
-        stdout(),
-        "{}",
-        PasswordHash::new(password).as_str()
-    )?)
-}
-
 impl MosaicTable {
     fn tenant(&self) -> &str {
         self.tenant.as_deref().unwrap_or(DEFAULT_TENANT)
@@ -255,83 +203,8 @@ impl MosaicTable {
     }
 }
 
-impl UserEntry {
-    fn key(&self, config: &Config, index: usize) -> Result<Option<Secret>> {
-        let read = |source| config.read_secret(&format!("mosaic.users[{index}].api_key"), source);
-        self.api_key.as_ref().map(read).transpose()
-    }
-
-    fn user(&self, config: &Config, index: usize) -> Result<User> {
-        let mut user = User::new(self.id, &self.name)
-            .with_admin(self.role == Role::Admin)
-            .with_disabled(self.disabled);
-        if let Some(key) = self.key(config, index)? {
-            user = user.with_api_key(key);
-        }
-        if let Some(source) = &self.password_hash {
-            let key = format!("mosaic.users[{index}].password_hash");
-            let unreadable =
-                |error| config.error(&key, format!("{error}; `isogloss hash-password` makes one"));
-            let hash = config
-                .read_secret(&key, source)?
-                .expose()
-                .parse::<PasswordHash>();
-            user = user.with_password(hash.map_err(unreadable)?);
-        }
-        Ok(user)
-    }
-}
-
 async fn set_users(mosaic: Mosaic, users: Vec<User>) {
     if let Err(error) = mosaic.set_users(users).await {
         tracing::error!("the logins of Mosaic's edited users could not be deleted: {error}");
     }
-}
-
-#[async_trait]
-impl FocusObserver for BackendFocus {
-    async fn focus(&self, user: &Principal, focus: Option<&Focus>) -> Result<(), ApiError> {
-        let change = json!({
-            "tenant": user.tenant(),
-            "user": user.user(),
-            "role": user.role(),
-            "id": focus.map(|focus| &focus.id),
-            "tabs": focus.map_or(&[][..], |focus| &focus.tabs),
-        });
-        let try_again = |_| {
-            ApiError::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "the backend cannot be reached; try again",
-            )
-        };
-        let reply = self
-            .0
-            .post("mosaic/focus", &change)
-            .await
-            .map_err(try_again)?;
-        match reply.status {
-            status if status.is_success() => Ok(()),
-            // The front end would take a 401 to be about its user, where it is about the gateway.
-            status if status.is_client_error() && status != StatusCode::UNAUTHORIZED => {
-                Err(refusal(&reply))
-            }
-            status => Err(try_again(
-                self.0
-                    .complain(anyhow!("the backend answered {status} to a Mosaic focus")),
-            )),
-        }
-    }
-}
-
-fn refusal(reply: &Reply) -> ApiError {
-    #[derive(Deserialize)]
-    struct Problem {
-        error: String,
-    }
-
-    let problem = serde_json::from_str::<Problem>(&text::decode(&reply.body).unwrap_or_default());
-    ApiError::new(
-        reply.status,
-        problem.map_or("the backend refused".into(), |problem| problem.error),
-    )
 }
