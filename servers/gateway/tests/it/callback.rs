@@ -6,16 +6,14 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use hmac::{Hmac, KeyInit, Mac};
-use isogloss_core::Hub;
-use isogloss_core::http::{self, Request, RequestExt, Response, Route, StatusCode};
-use isogloss_listener::Listener;
+use isogloss_core::http::{self, Request, Response, Route, StatusCode};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Command;
 
 use crate::streams::TOPIC;
+use crate::stub;
 use crate::support::{Gateway, Socket, soon, until};
 
 const SECRET: &str = "the-callback-secret";
@@ -36,35 +34,15 @@ impl Backend {
     async fn with_gateway(config: &str) -> (Arc<Self>, Gateway) {
         let backend = Arc::new(Self::default());
         let route = Route::with_state("/hooks/auth", backend.clone(), Self::answer);
-        let socket = isogloss_listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
-        let url = format!("http://{}/hooks/", socket.local_addr().unwrap());
-        tokio::spawn(
-            Listener::builder(&Hub::new())
-                .route(route)
-                .build()
-                .unwrap()
-                .serve(socket),
-        );
+        let url = format!("{}/hooks/", stub::serve(route));
         let config = format!("[callback]\nurl = \"{url}\"\nsecret = \"{SECRET}\"\n{config}");
         (backend, Gateway::start(&config).await)
     }
 
-    async fn answer(self: Arc<Self>, mut request: Request) -> Response {
+    async fn answer(self: Arc<Self>, request: Request) -> Response {
         self.busiest
             .fetch_max(self.busy.fetch_add(1, SeqCst) + 1, SeqCst);
-        let body = request.body_mut().read(usize::MAX).await.unwrap();
-        let mac = Hmac::<sha2::Sha256>::new_from_slice(SECRET.as_bytes()).unwrap();
-        let mac = mac.chain_update(request.header("isogloss-timestamp").unwrap());
-        let signature = mac
-            .chain_update("\nauth\n")
-            .chain_update(&body)
-            .finalize()
-            .into_bytes();
-        assert_eq!(
-            request.header("isogloss-signature").unwrap(),
-            format!("v1={}", hex::encode(signature))
-        );
-
+        let body = stub::signed_body(request, "auth", SECRET).await;
         let question: Value = serde_json::from_slice(&body).unwrap();
         let echo = json!({ "user": question["credential"], "role": "admin", "scope": TOPIC });
         self.questions.lock().push(question);

@@ -1,12 +1,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
 
-use isogloss_core::Hub;
 use isogloss_core::http::{self, Request, Route, StatusCode};
-use isogloss_listener::Listener;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
+use crate::stub;
 use crate::support::{Gateway, Home, Reply, Socket, soon, until};
 
 type Header<'a> = (&'a str, &'a str);
@@ -183,11 +182,7 @@ struct Backend {
 impl Backend {
     async fn behind_a_gateway(table: &str) -> (Arc<Self>, Gateway) {
         let backend = Arc::new(Self::default());
-        let route = Route::with_state("/*", backend.clone(), Self::answer);
-        let listener = Listener::builder(&Hub::new()).route(route).build().unwrap();
-        let socket = isogloss_listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
-        let url = format!("http://{}", socket.local_addr().unwrap());
-        tokio::spawn(listener.serve(socket));
+        let url = stub::serve(Route::with_state("/*", backend.clone(), Self::answer));
         let config =
             format!("[callback]\nurl = '{url}'\ncache = 0\ntimeout = 60\n[mosaic]\n{table}");
         (backend, Gateway::start(&config).await)

@@ -1,15 +1,37 @@
-//! A backend that gives every callback the same answer, and remembers what it was sent.
+//! Backends for the gateway to call.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
+use hmac::{Hmac, KeyInit, Mac};
 use isogloss_core::Hub;
-use isogloss_core::http::{self, Request, Route, StatusCode};
+use isogloss_core::http::{self, Request, RequestExt, Route, StatusCode};
 use isogloss_listener::Listener;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-pub(crate) struct Stub(SocketAddr, Arc<Mutex<State>>);
+/// Serves `route` on a free port until the test ends, and gives its URL.
+pub(crate) fn serve(route: Route) -> String {
+    let listener = Listener::builder(&Hub::new()).route(route).build().unwrap();
+    let socket = isogloss_listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let url = format!("http://{}", socket.local_addr().unwrap());
+    tokio::spawn(listener.serve(socket));
+    url
+}
+
+/// The body of a request to the callback `name`, which must be signed with `secret`.
+pub(crate) async fn signed_body(mut request: Request, name: &str, secret: &str) -> Vec<u8> {
+    let body = request.body_mut().read(usize::MAX).await.unwrap();
+    let time = request.header("isogloss-timestamp").unwrap();
+    let mut mac = Hmac::<sha2::Sha256>::new_from_slice(secret.as_bytes()).unwrap();
+    mac.update(format!("{time}\n{name}\n").as_bytes());
+    mac.update(&body);
+    let signature = format!("v1={}", hex::encode(mac.finalize().into_bytes()));
+    assert_eq!(request.header("isogloss-signature"), Some(&*signature));
+    body
+}
+
+/// Gives every callback the same answer, and remembers what it was sent.
+pub(crate) struct Stub(String, Arc<Mutex<State>>);
 
 struct State {
     answer: (StatusCode, Value),
@@ -35,17 +57,13 @@ impl Stub {
                 http::json(state.answer.0, &state.answer.1)
             },
         );
-        let listener = Listener::builder(&Hub::new()).route(route).build().unwrap();
-        let socket = isogloss_listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
-        let address = socket.local_addr().unwrap();
-        tokio::spawn(listener.serve(socket));
-        Self(address, state)
+        Self(serve(route), state)
     }
 
     /// The `[callback]` table that leads here, with no cache.
     pub(crate) fn table(&self) -> String {
         format!(
-            "[callback]\nurl = 'http://{}'\ncache = 0\ntimeout = '60s'\n",
+            "[callback]\nurl = '{}'\ncache = 0\ntimeout = '60s'\n",
             self.0
         )
     }

@@ -3,15 +3,13 @@
 use std::process::Stdio;
 use std::sync::Arc;
 
-use hmac::{Hmac, KeyInit, Mac};
-use isogloss_core::Hub;
-use isogloss_core::http::{self, Request, RequestExt, Route, StatusCode};
-use isogloss_listener::Listener;
+use isogloss_core::http::{self, Request, Route, StatusCode};
 use isogloss_synapse::wire::{File, Torrent, Tracker};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
+use crate::stub;
 use crate::support::*;
 
 const SERVER: &str = "0.1.0-isoglossgateway";
@@ -190,11 +188,7 @@ struct Backend {
 impl Backend {
     async fn behind_a_gateway() -> (Arc<Self>, Gateway, Socket) {
         let backend = Arc::new(Self::default());
-        let route = Route::with_state("/*", backend.clone(), Self::serve);
-        let listener = Listener::builder(&Hub::new()).route(route).build().unwrap();
-        let socket = isogloss_listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
-        let url = format!("http://{}", socket.local_addr().unwrap());
-        tokio::spawn(listener.serve(socket));
+        let url = stub::serve(Route::with_state("/*", backend.clone(), Self::serve));
         let callback =
             format!("[callback]\nurl = '{url}'\nsecret = 'key'\ncache = 0\ntimeout = 60");
         let gateway = Gateway::start(&format!(
@@ -210,19 +204,9 @@ impl Backend {
         (backend, gateway, socket)
     }
 
-    async fn serve(self: Arc<Self>, mut request: Request) -> http::Response {
-        let body = request.body_mut().read(1 << 24).await.unwrap();
+    async fn serve(self: Arc<Self>, request: Request) -> http::Response {
         let name = request.uri().to_string().split_off(1);
-        let time = request.header("isogloss-timestamp").unwrap();
-        let mac = Hmac::<sha2::Sha256>::new_from_slice(b"key").unwrap();
-        let mac = mac
-            .chain_update(format!("{time}\n{name}\n"))
-            .chain_update(&body);
-        let signature = format!("v1={}", hex::encode(mac.finalize().into_bytes()));
-        assert_eq!(
-            request.header("isogloss-signature"),
-            Some(signature.as_str())
-        );
+        let body = stub::signed_body(request, &name, "key").await;
         self.requests.lock().push((name, body));
         let (status, text) = *self.answer.lock();
         http::text(StatusCode::from_u16(status).unwrap(), text)
