@@ -174,8 +174,16 @@ impl Hub {
 
     /// Counts an event that the named dialect could not [absorb](crate::Dialect::absorb).
     pub fn count_skip(&self, dialect: &str) {
-        if let Some(mount) = self.mounts().iter().find(|mount| mount.name() == dialect) {
+        if let Some(mount) = self.mount(dialect) {
             mount.counters().skips.add(1);
+        }
+    }
+
+    /// Counts how long the named dialect took to [absorb](crate::Dialect::absorb) a batch, as its
+    /// publish latency. For a dialect whose clients follow its own state, and not feeds.
+    pub fn count_latency(&self, dialect: &str, latency: Duration) {
+        if let Some(mount) = self.mount(dialect) {
+            mount.counters().publish_latency.record(latency);
         }
     }
 
@@ -253,6 +261,11 @@ impl Hub {
             *count -= 1;
             *count == 0
         });
+    }
+
+    fn mount(&self, dialect: &str) -> Option<Mount> {
+        let mut mounts = self.mounts().into_iter();
+        mounts.find(|mount| mount.name() == dialect)
     }
 
     fn mounts(&self) -> SmallVec<[Mount; 6]> {

@@ -1,5 +1,7 @@
 //! Filling the table from published events.
 
+use std::time::Instant;
+
 use isogloss_core::storage::StorageError;
 use isogloss_core::{Event, Message, Op, Skip};
 use serde_json::{Map, Value};
@@ -26,6 +28,7 @@ pub(crate) async fn absorb(shared: &Shared, events: &[Event]) -> Result<(), Stor
     if edits.is_empty() {
         return Ok(());
     }
+    let started = Instant::now();
     let is_shared = edits.iter().all(|edit| edit.turn() == Turn::Shared);
     let turn = if is_shared { Turn::Shared } else { Turn::Alone };
     let mut skipped = Vec::new();
@@ -42,6 +45,7 @@ pub(crate) async fn absorb(shared: &Shared, events: &[Event]) -> Result<(), Stor
         .edit(turn, apply)
         .await
         .map_err(|error| error.into_storage())?;
+    shared.hub.count_latency(NAME, started.elapsed());
     for (event, error) in skipped {
         shared.hub.count_skip(NAME);
         tracing::warn!(

@@ -310,7 +310,9 @@ async fn what_clients_could_not_parse_is_refused_by_the_fields_name() {
     site.hub.publish(events).await.unwrap();
     assert_eq!(["T", "K"].map(|id| site.get(id)), before);
     assert_eq!(site.table.ids(Kind::Torrent), ["B", "T"]);
-    assert_eq!(site.hub.stats().dialects[0].skips, cases.len() as u64 + 6);
+    let stats = &site.hub.stats().dialects[0];
+    assert_eq!(stats.skips, cases.len() as u64 + 6);
+    assert_eq!(stats.publish_latency.count, cases.len() as u64 + 1);
 
     let mut bad = torrent("D", "d");
     bad.progress = f32::NAN;

@@ -201,6 +201,23 @@ async fn the_limit_on_open_files_is_raised() {
 }
 
 #[tokio::test]
+async fn running_out_of_descriptors_costs_open_connections_nothing_and_passes() {
+    let gateway = Home::new(COZY).start_after("ulimit -n 100").await;
+    let token = gateway.token_for("alice").await;
+    let mut socket = gateway.subscribe(&token).await.unwrap();
+
+    let crowd = (0..120).map(|_| TcpStream::connect(gateway.address));
+    let crowd = try_join_all(crowd).await.unwrap();
+    gateway.printed("cannot accept connections for now").await;
+    socket.send(json!({ "method": "UNKNOWN" })).await;
+    assert_eq!(socket.json().await["event"], "error");
+
+    drop(crowd);
+    gateway.reaches(&mut socket).await;
+    assert!(gateway.subscribe(&token).await.is_ok());
+}
+
+#[tokio::test]
 #[ignore = "needs systemd-analyze"]
 async fn the_service_unit_is_valid() {
     let (home, unit) = (Home::empty(), include_str!("../../deploy/isogloss.service"));

@@ -13,6 +13,7 @@ use mio::net::TcpStream;
 use mio::{Events, Interest, Token};
 use parking_lot::Mutex;
 use slab::Slab;
+use socket2::SockRef;
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::coop;
@@ -173,7 +174,10 @@ impl AsyncWrite for Watched {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.poll_io(cx, Side::Write, |mut socket| socket.write_vectored(bufs))
+        // Unlike `writev`, this skips the kernel's file layer.
+        self.poll_io(cx, Side::Write, |socket| {
+            SockRef::from(socket).send_vectored(bufs)
+        })
     }
 
     fn is_write_vectored(&self) -> bool {
