@@ -55,7 +55,7 @@ struct Args {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8412")]
     listen: SocketAddr,
 
-    /// Where other BitTorrent peers connect [default: [::]:16493, or 127.0.0.1:0 when offline]
+    /// Where other BitTorrent peers connect [default: port 16493, or 127.0.0.1:0 when offline]
     #[arg(long, value_name = "ADDR")]
     peer_listen: Option<SocketAddr>,
 

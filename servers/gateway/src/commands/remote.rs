@@ -18,7 +18,7 @@ const MAX_ANSWER_BYTES: usize = 1 << 20;
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Gateway")]
 pub(crate) struct RemoteArgs {
-    /// The gateway's URL, such as https://realtime.example.org [default: from the settings]
+    /// The gateway's URL, such as `https://realtime.example.org` [default: from the settings]
     #[arg(long, env = "ISOGLOSS_URL")]
     url: Option<Uri>,
 
