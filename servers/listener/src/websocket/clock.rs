@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -20,6 +21,7 @@ pub(super) struct Clock {
     /// By time and the driver's address. Every parked driver has an entry.
     alarms: Mutex<BTreeMap<(Millis, usize), Arc<Parked>>>,
     earliest_moved: Notify,
+    has_stopped: AtomicBool,
 }
 
 /// Ends the parked connections with the runtime, as their tasks would end if they had any.
@@ -32,6 +34,7 @@ impl Clock {
             started: Instant::now(),
             alarms: Mutex::default(),
             earliest_moved: Notify::new(),
+            has_stopped: AtomicBool::new(false),
         }
     }
 
@@ -57,6 +60,11 @@ impl Clock {
         self.alarms.lock().remove(&key(alarm, parked));
     }
 
+    /// Whether the runtime is ending, so that a driver parked now would never be evicted.
+    pub(super) fn has_stopped(&self) -> bool {
+        self.has_stopped.load(SeqCst)
+    }
+
     pub(super) fn run(self: Arc<Self>) -> impl Future<Output = ()> {
         let clock = Evict(self);
         async move {
@@ -75,7 +83,7 @@ impl Clock {
         let moved = self.earliest_moved.notified();
         match next {
             Ok(due) => {
-                due.resume();
+                due.ring();
                 tokio::task::coop::consume_budget().await;
             }
             Err(Some(at)) => {
@@ -93,6 +101,7 @@ impl Clock {
 
 impl Drop for Evict {
     fn drop(&mut self) {
+        self.0.has_stopped.store(true, SeqCst);
         let alarms = std::mem::take(&mut *self.0.alarms.lock());
         alarms.values().for_each(|parked| parked.evict());
     }

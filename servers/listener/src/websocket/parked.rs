@@ -9,6 +9,9 @@ use super::clock::Millis;
 use super::{Clock, Driver};
 
 /// Where a driver rests. Waking it spawns a task that runs the driver until it would wait.
+///
+/// Wakes come from under locks that dropping a driver takes. So a waker must never be the last
+/// owner of one: the clock owns each that rests, and evicts it when the runtime ends.
 pub(super) struct Parked {
     state: Mutex<State>,
     clock: Arc<Clock>,
@@ -40,7 +43,17 @@ impl Parked {
         state.is_woken = true;
         if !std::mem::replace(&mut state.has_task, true) {
             drop(state);
-            self.clock.runtime.spawn(Arc::clone(&self).run());
+            self.clock.runtime.spawn(Arc::clone(&self).run(None));
+        }
+    }
+
+    /// The clock lets go of it here, so the task takes the driver over before it is spawned.
+    pub(super) fn ring(self: Arc<Self>) {
+        let mut state = self.state.lock();
+        state.is_woken = true;
+        if let Some(taken) = state.unpark().map(Box::new) {
+            drop(state);
+            self.clock.runtime.spawn(Arc::clone(&self).run(Some(taken)));
         }
     }
 
@@ -49,9 +62,10 @@ impl Parked {
         drop(driver);
     }
 
-    async fn run(self: Arc<Self>) {
+    async fn run(self: Arc<Self>, taken: Option<Box<(Driver, Millis)>>) {
         let waker = Waker::from(Arc::clone(&self));
-        let Some((mut driver, mut alarm)) = self.unpark() else {
+        let unpark = || self.state.lock().unpark();
+        let Some((mut driver, mut alarm)) = taken.map(|taken| *taken).or_else(unpark) else {
             return;
         };
         loop {
@@ -62,7 +76,10 @@ impl Parked {
                 Poll::Pending => {
                     self.clock.set(&self, &mut alarm, driver.deadline());
                     let mut state = self.state.lock();
-                    if !std::mem::take(&mut state.is_woken) {
+                    if self.clock.has_stopped() {
+                        drop(state);
+                        return self.clock.cancel(&self, alarm);
+                    } else if !std::mem::take(&mut state.is_woken) {
                         state.driver = Some(driver);
                         state.alarm = alarm;
                         state.has_task = false;
@@ -73,11 +90,13 @@ impl Parked {
             tokio::task::coop::consume_budget().await;
         }
     }
+}
 
-    fn unpark(&self) -> Option<(Driver, Millis)> {
-        let mut state = self.state.lock();
-        state.is_woken = false;
-        Some((state.driver.take()?, state.alarm))
+impl State {
+    fn unpark(&mut self) -> Option<(Driver, Millis)> {
+        let driver = self.driver.take()?;
+        (self.has_task, self.is_woken) = (true, false);
+        Some((driver, self.alarm))
     }
 }
 
