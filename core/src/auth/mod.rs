@@ -14,7 +14,7 @@ use async_trait::async_trait;
 pub use credential::{Credential, CredentialKind};
 pub use principal::Principal;
 pub use revocation::Revocation;
-pub(crate) use revocation::Revocations;
+pub(crate) use revocation::{Epoch, Revocations};
 pub use secret::Secret;
 
 /// Turns what a client presents into a [`Principal`].

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::RwLock;
@@ -45,13 +46,20 @@ pub(crate) struct Revocations {
 struct Known {
     /// By tenant and then by user.
     users: RwLock<HashMap<String, HashMap<String, Standing>>>,
+    /// How many revocations this node has learnt of.
+    epoch: AtomicU64,
     node: Node,
 }
 
-#[derive(Default)]
+/// A point in the order in which this node learns of revocations.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Epoch(u64);
+
+#[derive(Default, Clone, Copy)]
 struct Standing {
     revoked_at_micros: u64,
     token_version: Option<u64>,
+    learnt: Epoch,
 }
 
 /// A stored key is `[fact, tenant, user]` in JSON, and its value a number in JSON. Each fact has
@@ -65,9 +73,9 @@ enum Fact {
 
 impl Revocations {
     pub(crate) fn new(node: Node) -> Self {
-        let users = RwLock::default();
+        let (users, epoch) = Default::default();
         Self {
-            known: Arc::new(Known { users, node }),
+            known: Arc::new(Known { users, epoch, node }),
             table: OnceCell::new(),
         }
     }
@@ -86,25 +94,44 @@ impl Revocations {
             let key = serde_json::json!([fact, revocation.tenant, revocation.user]);
             Change::put(key.to_string(), value.to_string())
         };
-        let mut changes = vec![change(Fact::RevokedAt, micros(SystemTime::now()))];
+        let table = self.table(storage).await?;
+        // Storage keeps the last write, so a clock that is behind must not make it an earlier time.
+        let earlier = self.known.of(&revocation.tenant, &revocation.user);
+        let earliest = earlier.revoked_at_micros.saturating_add(1);
+        let revoked_at = micros(SystemTime::now()).max(earliest);
+        let mut changes = vec![change(Fact::RevokedAt, revoked_at)];
         changes.extend(
             revocation
                 .token_version
                 .map(|v| change(Fact::TokenVersion, v)),
         );
-        self.table(storage).await?.write(changes).await
+        table.write(changes).await
     }
 
-    pub(crate) fn cover(&self, principal: &Principal) -> bool {
-        let users = self.known.users.read();
-        let tenant = users.get(principal.tenant());
-        let Some(standing) = tenant.and_then(|users| users.get(principal.user())) else {
+    pub(crate) fn epoch(&self) -> Epoch {
+        Epoch(self.known.epoch.load(SeqCst))
+    }
+
+    /// A principal with no time of issue counts as issued when its authenticator was `asked`.
+    pub(crate) fn cover(&self, principal: &Principal, asked: Epoch) -> bool {
+        let standing = self.known.of(principal.tenant(), principal.user());
+        if standing.learnt == Epoch::default() {
             return false;
+        }
+        let is_older = match principal.issued_at() {
+            Some(issued_at) => micros(issued_at) <= standing.revoked_at_micros,
+            None => asked < standing.learnt,
         };
-        let issued_at = principal.issued_at().map(micros);
         let versions = principal.token_version().zip(standing.token_version);
-        issued_at.is_some_and(|issued_at| issued_at <= standing.revoked_at_micros)
-            || versions.is_some_and(|(held, current)| held != current)
+        is_older || versions.is_some_and(|(held, current)| held != current)
+    }
+}
+
+impl Known {
+    fn of(&self, tenant: &str, user: &str) -> Standing {
+        let users = self.users.read();
+        let standing = users.get(tenant).and_then(|users| users.get(user));
+        standing.copied().unwrap_or_default()
     }
 }
 
@@ -128,6 +155,7 @@ impl Replica for Known {
                     standing.revoked_at_micros = value.max(standing.revoked_at_micros)
                 }
             }
+            standing.learnt = Epoch(self.epoch.fetch_add(1, SeqCst) + 1);
             revoked.push((tenant, user));
         }
         // Admission reads `users` while it holds a roster, so this lock must go first.

@@ -34,6 +34,8 @@ pub(super) struct Renderer<'a> {
     plain: Vec<Option<Chunks>>,
     /// By selection and the length of the prefix.
     prefixed: HashMap<(SelectionId, usize), Chunks>,
+    /// By an event's place and the length of the prefix, for held feeds.
+    singles: HashMap<(u32, usize), Arc<Chunk>>,
 }
 
 /// The batch's messages, without frame headers.
@@ -81,6 +83,7 @@ impl<'a> Renderer<'a> {
             filtered: HashMap::new(),
             plain: Vec::new(),
             prefixed: HashMap::new(),
+            singles: HashMap::new(),
         }
     }
 
@@ -126,13 +129,17 @@ impl<'a> Renderer<'a> {
 
     /// A chunk for each event, with the event's position.
     pub(super) fn one_by_one(
-        &self,
+        &mut self,
         selection: SelectionId,
         gap: usize,
     ) -> Vec<(Option<u64>, Arc<Chunk>)> {
-        let messages = self.messages.of(&self.selections[selection]);
-        messages
-            .map(|(event, encoded)| (event.position(), self.messages.chunk(&[encoded], gap)))
+        let places = &self.selections[selection];
+        (places.iter().zip(self.messages.of(places)))
+            .map(|(&place, (event, encoded))| {
+                let frame = || self.messages.chunk(&[encoded], gap);
+                let chunk = self.singles.entry((place, gap)).or_insert_with(frame);
+                (event.position(), Arc::clone(chunk))
+            })
             .collect()
     }
 

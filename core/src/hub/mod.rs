@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 pub use builder::HubBuilder;
 
-use crate::auth::Revocations;
+use crate::auth::{Epoch, Revocations};
 use crate::broker::{Broker, Node};
 use crate::outbox::Bounds;
 use crate::stats::{Stats, Traffic};
@@ -125,6 +125,7 @@ impl Hub {
         authenticator: &dyn Authenticator,
         credential: &Credential,
     ) -> Result<Principal, AuthError> {
+        let asked = self.epoch();
         let principal = authenticator.authenticate(credential).await?;
         if credential
             .tenant()
@@ -132,7 +133,7 @@ impl Hub {
         {
             return Err(AuthError::Invalid);
         }
-        self.check(&principal)?;
+        self.check(&principal, asked)?;
         Ok(principal)
     }
 
@@ -218,13 +219,17 @@ impl Hub {
         }
     }
 
-    pub(crate) fn check(&self, principal: &Principal) -> Result<(), AuthError> {
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.0.revocations.epoch()
+    }
+
+    pub(crate) fn check(&self, principal: &Principal, asked: Epoch) -> Result<(), AuthError> {
         if principal
             .expires_at()
             .is_some_and(|at| at <= SystemTime::now())
         {
             Err(AuthError::Expired)
-        } else if self.0.revocations.cover(principal) {
+        } else if self.0.revocations.cover(principal, asked) {
             Err(AuthError::Revoked)
         } else {
             Ok(())

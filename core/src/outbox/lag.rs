@@ -51,6 +51,8 @@ impl Bounds {
 #[derive(Debug, Default)]
 pub(super) struct Lag {
     pub(super) probe_due: bool,
+    /// It was at its ceiling since the last probe, whose own write may take it just below.
+    pub(super) met_ceiling: bool,
     probes_without_progress: u32,
     probes_at_ceiling: u32,
     taken_since_pace_check: usize,
@@ -68,7 +70,7 @@ impl Lag {
             return false;
         }
         self.probes_without_progress += 1;
-        if backlog < bounds.ceiling() {
+        if !std::mem::take(&mut self.met_ceiling) && backlog < bounds.ceiling() {
             return self.probes_without_progress >= STALL_PROBES;
         }
         self.probes_at_ceiling += 1;

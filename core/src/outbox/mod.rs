@@ -166,6 +166,10 @@ impl<'a> Outbox<'a> {
         loop {
             let drained = {
                 let mut state = self.slot().state.lock();
+                // The limit moves with the budget, so the reader may be over it and unwatched.
+                if state.is_held_up() {
+                    self.contain(&mut state);
+                }
                 if is_done(&state) {
                     return;
                 }
@@ -209,6 +213,9 @@ impl<'a> Outbox<'a> {
                 let peer = self.0.clone();
                 runtime.spawn(async move { Outbox(&peer).watch().await });
             }
+        }
+        if let Some(lag) = &mut state.lag {
+            lag.met_ceiling |= state.queue.backlog() >= self.bounds().ceiling();
         }
     }
 

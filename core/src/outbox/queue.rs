@@ -30,6 +30,9 @@ struct Entry {
 /// An empty queue keeps this many slots, so that a lone event needs no allocation.
 const IDLE_SLOTS: usize = 1;
 
+/// How many control frames wait for a full socket. RFC 6455 owes only the latest ping a pong.
+const MAX_URGENT: u32 = 16;
+
 /// One write has prefixes filled into about this much.
 const SCRATCH_BYTES: usize = 256 * 1024;
 
@@ -61,6 +64,10 @@ impl Queue {
 
     /// Queues a control frame ahead of the data, but after earlier control frames.
     pub(super) fn push_urgent(&mut self, chunk: Arc<Chunk>) {
+        if self.urgent == MAX_URGENT {
+            self.remove(usize::from(self.offset > 0));
+            self.urgent -= 1;
+        }
         self.count(&chunk);
         let at = self.first_movable();
         self.chunks.insert(

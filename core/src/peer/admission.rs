@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
 
 use super::Peer;
+use crate::auth::Epoch;
 use crate::{AuthError, Authenticator, CloseReason, Credential, Feed, Limits, Principal};
 
 /// Proof that a connection has a principal, without which it cannot subscribe.
@@ -53,6 +54,7 @@ impl Peer {
         authenticator: &Arc<dyn Authenticator>,
         credential: Credential,
     ) -> Result<Admitted, AuthError> {
+        let asked = self.hub().epoch();
         let checked = self.hub().authenticate(&**authenticator, &credential).await;
         let admitted = checked.and_then(|principal| {
             let recheck = Recheck {
@@ -61,7 +63,7 @@ impl Peer {
                 due: None,
                 failing_since: None,
             };
-            self.enter(principal, Some(recheck))
+            self.enter(principal, asked, Some(recheck))
         });
         admitted.inspect_err(|_| self.count_auth_failure())
     }
@@ -70,7 +72,7 @@ impl Peer {
     /// authenticate. Caps, expiry and revocations apply. A later principal replaces an earlier
     /// one, but only within the same tenant.
     pub fn admit(&self, principal: Principal) -> Result<Admitted, AuthError> {
-        self.enter(principal, None)
+        self.enter(principal, self.hub().epoch(), None)
             .inspect_err(|_| self.count_auth_failure())
     }
 
@@ -95,6 +97,12 @@ impl Peer {
         let standing = &self.0.state.lock().standing;
         let recheck = standing.recheck.as_ref().and_then(|recheck| recheck.due);
         standing.ends.into_iter().chain(recheck).min()
+    }
+
+    /// When its principal expires.
+    pub(crate) fn expiry(&self) -> Option<Instant> {
+        let standing = &self.0.state.lock().standing;
+        standing.ends.filter(|_| standing.principal.is_some())
     }
 
     /// Closes the connection or revalidates it, as is due. Tells whether the principal was renewed.
@@ -122,9 +130,10 @@ impl Peer {
     }
 
     async fn revalidate(&self, current: &Principal, recheck: Recheck) -> bool {
+        let asked = self.hub().epoch();
         let renewed = match recheck.authenticator.revalidate(&recheck.credential).await {
             Ok(fresh) if fresh.is(current.tenant(), current.user()) => {
-                self.enter(fresh, Some(recheck)).map(drop)
+                self.enter(fresh, asked, Some(recheck)).map(drop)
             }
             Ok(_) => Err(AuthError::Revoked),
             Err(AuthError::Unavailable) => {
@@ -153,7 +162,12 @@ impl Peer {
         self.0.state.lock().standing.recheck = Some(Box::new(recheck));
     }
 
-    fn enter(&self, principal: Principal, recheck: Option<Recheck>) -> Result<Admitted, AuthError> {
+    fn enter(
+        &self,
+        principal: Principal,
+        asked: Epoch,
+        recheck: Option<Recheck>,
+    ) -> Result<Admitted, AuthError> {
         let limits = self.mount().limits();
         let now = Instant::now();
         let lifetime = |at: SystemTime| at.duration_since(SystemTime::now()).unwrap_or_default();
@@ -171,7 +185,7 @@ impl Peer {
             }),
         };
         self.mount().roster().admit(self, &principal, limits, || {
-            self.hub().check(&principal)?;
+            self.hub().check(&principal, asked)?;
             let mut state = self.0.state.lock();
             let earlier = state.standing.principal.as_ref();
             if earlier.is_some_and(|earlier| earlier.tenant() != principal.tenant()) {

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::future::poll_fn;
 use std::net::IpAddr;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use tokio::io::AsyncWrite;
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::{Flushed, Mount};
 use crate::frame::Opcode;
@@ -109,13 +109,6 @@ impl Connection {
         self.postpone_idleness();
     }
 
-    /// Queues a ping.
-    pub fn ping(&self) {
-        self.peer()
-            .outbox()
-            .push_control(self.peer().chunk(Opcode::Ping, Bytes::new()));
-    }
-
     /// Answers a ping, and waits until there is room for more.
     pub async fn pong(&mut self, payload: Bytes) {
         let peer = self.enrolment.peer();
@@ -196,6 +189,12 @@ impl Outgoing {
     {
         self.0.outbox().flush(cx, socket)
     }
+
+    /// Queues a ping.
+    pub fn ping(&self) {
+        let ping = self.0.chunk(Opcode::Ping, Bytes::new());
+        self.0.outbox().push_control(ping);
+    }
 }
 
 impl Enrolment {
@@ -222,11 +221,23 @@ impl Drop for Enrolment {
     }
 }
 
+/// Events flow while `work` waits, so the principal's expiry is kept meanwhile. The deadline to
+/// authenticate is not: a client that has sent its credential waits for the server.
 async fn unless_closed<T>(peer: &Peer, work: impl Future<Output = T>) -> Option<T> {
     let mut work = pin!(work);
-    poll_fn(|cx| match work.as_mut().poll(cx) {
-        Poll::Ready(output) => Poll::Ready(Some(output)),
-        Poll::Pending => peer.poll_closed(cx).map(|_| None),
+    let mut alarm: Option<Pin<Box<Sleep>>> = None;
+    poll_fn(|cx| {
+        if let Poll::Ready(output) = work.as_mut().poll(cx) {
+            return Poll::Ready(Some(output));
+        }
+        if let Some(expiry) = peer.expiry() {
+            alarm.take_if(|alarm| alarm.deadline() != expiry);
+            let alarm = alarm.get_or_insert_with(|| Box::pin(sleep_until(expiry)));
+            if alarm.as_mut().poll(cx).is_ready() {
+                peer.close(CloseReason::Expired);
+            }
+        }
+        peer.poll_closed(cx).map(|_| None)
     })
     .await
 }

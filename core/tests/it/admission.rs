@@ -2,9 +2,10 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
+use isogloss_core::storage::{Change, Replica, Storage, StorageError, Table, TableSpec};
 use isogloss_core::testing::TestServer;
 use isogloss_core::*;
-use tokio::time::{Instant, advance};
+use tokio::time::{Instant, advance, sleep};
 
 use crate::support::*;
 
@@ -29,6 +30,28 @@ fn scripted(hub: &Hub, answers: impl Into<VecDeque<Result<Principal, AuthError>>
         hub,
         Probe {
             limits: Limits::default(),
+            authenticator,
+        },
+    )
+}
+
+/// Takes a minute over each answer.
+struct Ponderous;
+
+#[async_trait]
+impl Authenticator for Ponderous {
+    async fn authenticate(&self, _: &Credential) -> Result<Principal, AuthError> {
+        sleep(Duration::from_secs(60)).await;
+        Ok(ann())
+    }
+}
+
+fn ponderous(hub: &Hub) -> TestServer {
+    let (limits, authenticator) = (Limits::default(), Arc::new(Ponderous));
+    TestServer::new(
+        hub,
+        Probe {
+            limits,
             authenticator,
         },
     )
@@ -125,6 +148,79 @@ async fn a_revocation_closes_that_user_alone_and_refuses_older_credentials() {
     assert_eq!(hub.stats().dialects[0].auth_failures, 2);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_revocation_overrules_an_answer_that_was_on_its_way() {
+    let hub = Hub::new();
+    let server = ponderous(&hub);
+    let revoke = async {
+        sleep(Duration::from_secs(1)).await;
+        hub.revoke(Revocation::new("a", "ann")).await.unwrap();
+    };
+    let (mut before, mut after) = (
+        server.connect("/").await.unwrap(),
+        server.connect("/").await.unwrap(),
+    );
+    let ask_after = async {
+        sleep(Duration::from_secs(2)).await;
+        after.send("token").await;
+    };
+    tokio::join!(before.send("token"), revoke, ask_after);
+    assert_eq!(before.closed().await.text(), "revoked");
+    assert!(after.peer().principal().is_some());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_principal_expires_while_a_command_waits() {
+    let hub = Hub::new();
+    let mut client = ponderous(&hub).connect("/").await.unwrap();
+    let soon = SystemTime::now() + Duration::from_secs(30);
+    client.peer().admit(ann().with_expires_at(soon)).unwrap();
+    client.send("token").await;
+    assert_eq!(client.peer().close_reason(), Some(CloseReason::Expired));
+}
+
+/// Holds a revocation of Ann's from a clock that is far ahead, and notes what is written.
+#[derive(Clone, Default)]
+struct Ahead(Arc<Mutex<Vec<Change>>>);
+
+#[async_trait]
+impl Storage for Ahead {
+    async fn open(
+        &self,
+        _: TableSpec,
+        replica: Arc<dyn Replica>,
+    ) -> Result<Box<dyn Table>, StorageError> {
+        replica.apply(&[Change::put(
+            r#"["revoked_at","a","ann"]"#,
+            "9000000000000000",
+        )]);
+        Ok(Box::new(self.clone()))
+    }
+}
+
+#[async_trait]
+impl Table for Ahead {
+    async fn write(&self, changes: Vec<Change>) -> Result<(), StorageError> {
+        self.0.lock().unwrap().extend(changes);
+        Ok(())
+    }
+}
+
+#[tokio::test]
+async fn a_stored_revocation_never_moves_back_in_time() {
+    let storage = Ahead::default();
+    let hub = Hub::builder()
+        .storage(storage.clone())
+        .build()
+        .await
+        .unwrap();
+    hub.revoke(Revocation::new("a", "ann")).await.unwrap();
+    assert_eq!(
+        storage.0.lock().unwrap()[0].value().unwrap(),
+        "9000000000000001"
+    );
+}
+
 #[tokio::test]
 async fn a_connection_may_change_its_user_but_not_its_tenant() {
     let hub = Hub::new();
@@ -188,6 +284,6 @@ async fn only_a_connection_without_subscriptions_is_idle() {
     let (busy, _feed) = subscriber(&server, "a/ann", &[Key::topic("t")]).await;
     let (mut idle, _) = subscriber(&server, "a/ann", &[]).await;
     assert_eq!(idle.closed().await.text(), "idle");
-    tokio::time::sleep(Duration::from_secs(100)).await;
+    sleep(Duration::from_secs(100)).await;
     assert_eq!(busy.peer().close_reason(), None);
 }

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use isogloss_core::testing::TestClient;
 use isogloss_core::*;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::support::*;
 
@@ -98,6 +98,62 @@ async fn patience_with_a_reader_that_holds_publishers_back_runs_out() {
         read(&mut client, 2500, Duration::from_millis(2))
     );
     assert_eq!(read, Err(1013));
+}
+
+#[tokio::test(start_paused = true)]
+async fn patience_runs_out_when_events_come_one_by_one_too() {
+    let hub = Hub::builder().patience(Duration::from_secs(1));
+    let hub = hub.build().await.unwrap();
+    let server = server(&hub, Limits::default());
+    let (mut client, _feed) = subscriber(&server, "default/u", &[Key::topic("t")]).await;
+    let publish = async {
+        let started = Instant::now();
+        for event in flood("t", 2500) {
+            hub.publish([event]).await.unwrap();
+        }
+        assert!(started.elapsed() < Duration::from_millis(1200));
+    };
+    let read_in_gulps = async {
+        while client.recv().await.is_ok() {
+            sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::join!(publish, read_in_gulps);
+    assert_eq!(client.peer().close_reason(), Some(CloseReason::Slow));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reader_that_a_spent_budget_puts_over_its_limit_holds_no_one_for_ever() {
+    let hub = Hub::builder().budget_bytes(KIB * KIB);
+    let hub = hub.build().await.unwrap();
+    let server = server(&hub, Limits::default());
+    let (mut stalled, _feed) = subscriber(&server, "default/u", &[Key::topic("t")]).await;
+    hub.publish(flood("t", 50)).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    let holder = server.connect("/?token=default/u").await.unwrap();
+    let mut held = holder.peer().admitted().unwrap().feed().held();
+    held.subscribe(Key::topic("big")).await.unwrap();
+    hub.publish([event("big", 0, KIB * KIB)]).await.unwrap();
+
+    // A command is followed by a wait for room.
+    let command = stalled.send("default/u");
+    assert!(timeout(Duration::from_secs(5), command).await.is_ok());
+    assert_eq!(stalled.peer().close_reason(), Some(CloseReason::Slow));
+}
+
+#[tokio::test(start_paused = true)]
+async fn held_feeds_share_one_copy() {
+    let hub = Hub::new();
+    let server = server(&hub, Limits::default());
+    let client = server.connect("/?token=default/u").await.unwrap();
+    let mut feeds = Vec::new();
+    for _ in 0..10 {
+        let mut feed = client.peer().admitted().unwrap().feed().held();
+        feed.subscribe(Key::topic("t")).await.unwrap();
+        feeds.push(feed);
+    }
+    hub.publish(flood("t", 50)).await.unwrap();
+    assert!((500 * KIB..KIB * KIB).contains(&hub.stats().outbox_memory));
 }
 
 #[tokio::test(start_paused = true)]

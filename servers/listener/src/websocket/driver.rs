@@ -9,7 +9,7 @@ use bytes::Bytes;
 use isogloss_core::transport::Connection;
 use isogloss_core::{CloseFrame, CloseReason, Message};
 use tokio::io::ReadBuf;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until};
 
 use super::Link;
 use super::frames::{Decoder, Incoming};
@@ -94,11 +94,27 @@ impl Driver {
         }
     }
 
+    /// Pings go on while a step waits, or a proxy would take the connection for idle. They are not
+    /// held against the client, whose pongs are not read meanwhile.
     pub(super) async fn perform(&mut self, step: Step) {
-        match step {
-            Step::Message(message) => self.connection.receive(message).await,
-            Step::Ping(payload) => self.connection.pong(payload).await,
-            Step::Deadline => self.connection.tick().await,
+        let work = async {
+            match step {
+                Step::Message(message) => self.connection.receive(message).await,
+                Step::Ping(payload) => self.connection.pong(payload).await,
+                Step::Deadline => self.connection.tick().await,
+            }
+        };
+        let pings = async {
+            loop {
+                sleep_until(self.due).await;
+                self.link.ping();
+                self.due = Instant::now() + self.listener.0.ping_interval;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = work => {}
+            () = pings => {}
         }
     }
 
@@ -147,7 +163,7 @@ impl Driver {
             return self.connection.peer().close(CloseReason::Unresponsive);
         }
         *unanswered_pings += 1;
-        self.connection.ping();
+        self.link.ping();
         self.due = now + self.listener.0.ping_interval;
     }
 

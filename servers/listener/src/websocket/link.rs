@@ -77,6 +77,10 @@ impl Link {
         bytes
     }
 
+    pub(super) fn ping(&self) {
+        self.outgoing.ping();
+    }
+
     pub(super) fn poll_read(
         &self,
         cx: &mut Context<'_>,

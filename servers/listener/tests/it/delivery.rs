@@ -73,3 +73,26 @@ async fn a_reader_that_does_not_read_still_has_its_pings_answered_first() {
         assert_eq!(client.text().await, text(n, 2000));
     }
 }
+
+#[tokio::test]
+async fn pongs_do_not_pile_up_for_a_reader_that_does_not_read() {
+    let (heard, mut hears) = tokio::sync::mpsc::unbounded_channel();
+    let heard = Some(heard);
+    let server = Server::with(|builder| {
+        builder.mount(Echo {
+            heard,
+            ..Echo::new()
+        })
+    });
+    let mut client = server.connect("/").await;
+    server.hub.publish(news(0..1000, 2000)).await.unwrap();
+    let before = server.hub.stats().outbox_memory;
+
+    let pings = (0..5000).flat_map(|n| frame(PING, n.to_string()));
+    client
+        .write(pings.chain(frame(TEXT, "done")).collect::<Vec<_>>())
+        .await;
+    soon(hears.recv()).await;
+    assert!(server.hub.stats().outbox_memory < before + 10_000);
+    while client.frame().await != (PONG, b"4999".to_vec()) {}
+}

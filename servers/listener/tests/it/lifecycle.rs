@@ -136,3 +136,35 @@ async fn an_answer_reaches_a_client_that_first_sends_a_body_no_one_reads() {
     let polite = format!("{head}Expect: 100-continue\r\n\r\n");
     assert_eq!(server.dial().await.ask(&polite).await.0, 404);
 }
+
+#[tokio::test]
+async fn pings_go_on_while_a_command_waits() {
+    let server = Server::with(|builder| builder.mount(Echo::new()).ping_interval(BRIEF));
+    let mut client = server.connect("/").await;
+    client.write(frame(TEXT, "hang")).await;
+    for _ in 0..4 {
+        assert_eq!(client.frame().await.0, PING);
+    }
+}
+
+#[test]
+fn a_runtime_that_ends_takes_its_busy_connections_with_it() {
+    let of_clients = tokio::runtime::Runtime::new().unwrap();
+    for _ in 0..100 {
+        let of_server = tokio::runtime::Runtime::new().unwrap();
+        let server = of_server.block_on(async { Server::echo() });
+        let clients = of_clients.block_on(async {
+            let mut clients = Vec::new();
+            for _ in 0..8 {
+                clients.push(server.connect("/").await);
+            }
+            for client in &mut clients {
+                client.write(frame(TEXT, "busy").repeat(20)).await;
+            }
+            clients
+        });
+        drop(of_server);
+        assert!(server.hub.peers().is_empty());
+        drop(clients);
+    }
+}

@@ -78,6 +78,9 @@ impl Dialect for Echo {
 impl Session for EchoSession {
     async fn message(&mut self, peer: &Peer, message: Message) {
         assert_ne!(message.as_text(), Some("panic"), "asked to");
+        if message.as_text() == Some("hang") {
+            std::future::pending::<()>().await;
+        }
         peer.send(message.clone());
         tokio::task::yield_now().await;
         if let Some(heard) = &self.0.heard {
