@@ -12,7 +12,7 @@ use crate::dialect::{NAME, Shared};
 use crate::wire::{Detail, Focus, ServerMessage, Stats, Torrent};
 
 /// What an application knows of its torrents. Given to
-/// [`MosaicBuilder::source`](crate::MosaicBuilder::source), it is asked each second for every user
+/// [`tick_source`](crate::MosaicBuilder::tick_source), it is asked each second for every user
 /// with a socket on this node, and when a socket opens.
 ///
 /// An error, or no answer within 5 seconds, is logged and costs that user that tick.
