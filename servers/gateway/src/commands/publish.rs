@@ -58,6 +58,7 @@ struct OneEvent {
 
     /// Limit the event to this user; repeat it for more
     #[arg(long, requires = "topic", value_name = "USER")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     to: Option<Vec<String>>,
 }
 

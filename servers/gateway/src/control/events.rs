@@ -22,6 +22,8 @@ pub(super) enum Format {
 
 const FIELDS: [&str; 8] = ["topic", "tenant", "id", "op", "data", "old", "to", "meta"];
 
+const CURL_HINT: &str = "curl needs --data-binary, since -d drops a file's line ends";
+
 impl Format {
     pub(super) fn of(content_type: Option<&str>) -> Self {
         let essence = content_type
@@ -71,7 +73,7 @@ pub(super) fn parse(format: Format, body: &[u8]) -> Result<Vec<Event>, Failure> 
                 (Err(error), _) => {
                     let hint = "send an array, or use `Content-Type: application/x-ndjson`";
                     return Err(Failure::bad_request(format_args!(
-                        "{error}; for several events, {hint}"
+                        "{error}; for several events, {hint} ({CURL_HINT})"
                     )));
                 }
             }
@@ -110,8 +112,7 @@ impl Batch {
             }
             self.in_event = true;
             let mut json = serde_json::Deserializer::from_str(text);
-            let read = self.read::<Json, _>(&mut json).and_then(|()| json.end());
-            read.map_err(|error| {
+            self.read::<Json, _>(&mut json).map_err(|error| {
                 let problem = error.to_string();
                 let problem = problem
                     .rsplit_once(" at line 1 ")
@@ -120,6 +121,13 @@ impl Batch {
                     "NDJSON",
                     format_args!("{problem} at line {line} column {}", error.column()),
                 )
+            })?;
+            json.end().map_err(|error| {
+                let column = error.column();
+                Failure::bad_request(format_args!(
+                    "line {line} goes on after its event, at column {column}; \
+                     put each on a line of its own ({CURL_HINT})"
+                ))
             })?;
         }
         Ok(())
@@ -222,7 +230,7 @@ impl<'de, P: Deserialize<'de> + Into<Json>> Visitor<'de> for Events<'_, P> {
                 "op" => op = parse_op(fields.next_value()?)?,
                 "data" => data = fields.next_value()?,
                 "old" => old = fields.next_value()?,
-                "to" => to = fields.next_value()?,
+                "to" => to = Some(parse_audience(fields.next_value()?)?),
                 _ => meta = fields.next_value()?,
             }
             batch.field = None;
@@ -248,6 +256,11 @@ fn with<T>(event: Event, value: Option<T>, set: impl FnOnce(Event, T) -> Event) 
         Some(value) => set(event, value),
         None => event,
     }
+}
+
+/// Go writes an empty list as null, which must not turn no one into everyone.
+fn parse_audience<E: Error>(users: Option<Vec<String>>) -> Result<Vec<String>, E> {
+    users.ok_or_else(|| E::custom("is null; send [] to reach no one, or leave it out to reach all"))
 }
 
 fn parse_op<E: Error>(name: Option<Text<'_>>) -> Result<Op, E> {

@@ -89,6 +89,7 @@ async fn a_bad_item_is_named_and_nothing_is_published() {
         (json!({ "topic": "t", "id": "x".repeat(1025) }), Some("id")),
         (json!({ "topic": "t", "op": "upsert" }), Some("op")),
         (json!({ "topic": "t", "to": "alice" }), Some("to")),
+        (json!({ "topic": "t", "to": null }), Some("to")),
         (json!({ "topic": "t", "too": ["alice"] }), Some("too")),
         (json!({ "topic": "t", "meta": [] }), Some("meta")),
         (json!("text"), None),
@@ -114,9 +115,54 @@ async fn a_bad_item_is_named_and_nothing_is_published() {
 }
 
 #[tokio::test]
+async fn an_empty_audience_is_no_one() {
+    let gateway = Gateway::start(&format!(
+        "{COZY}[freesdn]\n[mosaic]\napi_key = 'key'\ntopics = ['news']"
+    ))
+    .await;
+    let mut cozy = gateway.subscriber("alice").await;
+    let token = gateway.run(&["token", "freesdn"]).await;
+    let mut freesdn = gateway
+        .connect(&format!("/api/v1/ws?token={token}"), &[])
+        .await
+        .unwrap();
+    freesdn
+        .send(json!({ "type": "subscribe", "subscriptions": ["device.*"] }))
+        .await;
+    while freesdn.json().await["type"] != "subscribed" {}
+    let connect = async || {
+        gateway
+            .connect("/api/ws", &[("authorization", "Bearer key")])
+            .await
+            .unwrap()
+    };
+    let mut mosaic = connect().await;
+
+    // A tick is also kept for those who connect later.
+    gateway
+        .publish(json!({ "topic": "stats:tick", "data": {}, "to": [] }))
+        .await;
+    let mut late = connect().await;
+    for (tenant, topic) in [
+        (&*gateway.tenant(), TOPIC),
+        ("default", "device.updated"),
+        ("default", "news"),
+    ] {
+        let hidden = json!({ "tenant": tenant, "topic": topic, "data": {}, "to": [] });
+        let open = json!({ "tenant": tenant, "topic": topic, "data": { "for": "everyone" } });
+        gateway.publish(json!([hidden, open])).await;
+    }
+    for socket in [&mut cozy, &mut freesdn, &mut mosaic, &mut late] {
+        let first = socket.text().await;
+        assert!(first.contains("everyone"), "{first}");
+    }
+}
+
+#[tokio::test]
 async fn an_unreadable_body_is_told_its_cause() {
     let gateway = Gateway::start("").await;
     let packed = |data: &[u8]| [b"\x82\xa5topic\xa1t\xa4data", data].concat();
+    let joined = r#"{"topic":"a"}{"topic":"b"}"#;
     let nested = format!(
         r#"{{"topic":"t","data":{}{}}}"#,
         "[".repeat(200_000),
@@ -126,6 +172,13 @@ async fn an_unreadable_body_is_told_its_cause() {
         (JSON, b"".to_vec(), "empty"),
         (JSON, b"topic=t".to_vec(), "not events in JSON"),
         (JSON, br#"{"topic":"a"} {"topic":"b"}"#.to_vec(), "x-ndjson"),
+        (JSON, joined.into(), "--data-binary"),
+        (NDJSON, joined.into(), "--data-binary"),
+        (
+            "application/x-www-form-urlencoded",
+            joined.into(),
+            "--data-binary",
+        ),
         (JSON, br#"{"topic":"a","topic":"b"}"#.to_vec(), "twice"),
         (
             JSON,
