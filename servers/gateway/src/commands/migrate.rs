@@ -16,6 +16,8 @@ use crate::dialects::record;
 /// An empty file in the data directory, which says that this has been done.
 const MARK: &str = "migrated";
 
+const REVOCATIONS: &str = "revocations";
+
 #[derive(Default)]
 struct Content(Mutex<BTreeMap<String, Bytes>>);
 
@@ -55,25 +57,33 @@ pub(crate) async fn warn_if_due(config: &Config, disk: &DiskStorage) -> Result<(
     Ok(())
 }
 
-/// A key that the cluster has is left alone, since its value there may be the later one.
+/// A key that the cluster has is left alone, since its value there may be the later one. Only of
+/// revocations can that be told: they are times and versions, and the greater is the later.
 async fn copy(spec: &TableSpec, from: &dyn Storage, to: &dyn Storage) -> Result<()> {
     let (ours, theirs) = (Arc::<Content>::default(), Arc::<Content>::default());
     from.open(spec.clone(), ours.clone()).await?;
     let table = to.open(spec.clone(), theirs.clone()).await?;
-    let (mut missing, mut differing) = (Vec::new(), 0);
+    let (mut changes, mut differing) = (Vec::new(), 0);
     for (key, value) in std::mem::take(&mut *ours.0.lock()) {
         match theirs.0.lock().get(&key) {
-            None => missing.push(Change::put(key, value)),
+            None => changes.push(Change::put(key, value)),
+            Some(other) if spec.name() == REVOCATIONS && number(&value) > number(other) => {
+                changes.push(Change::put(key, value));
+            }
             Some(other) => differing += usize::from(*other != value),
         }
     }
-    let (name, count) = (spec.name(), missing.len());
-    table.write(missing).await?;
+    let (name, count) = (spec.name(), changes.len());
+    table.write(changes).await?;
     match differing {
         0 => eprintln!("{name}: {count} copied."),
         _ => eprintln!("{name}: {count} copied; {differing} keep the cluster's different values."),
     }
     Ok(())
+}
+
+fn number(value: &[u8]) -> Option<u64> {
+    serde_json::from_slice(value).ok()
 }
 
 impl Replica for Content {

@@ -73,7 +73,7 @@ enum Command {
     /// Copy a single node's data into the cluster that `broker` names
     ///
     /// The gateway of this data directory must be stopped. Its data stays in place, and nothing
-    /// that the cluster holds is overwritten.
+    /// that the cluster holds is overwritten, except a revocation by a later one.
     Migrate,
 
     /// Check the config file, and the secrets and certificates that it names

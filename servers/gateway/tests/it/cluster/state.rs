@@ -126,6 +126,38 @@ async fn one_command_moves_a_single_node_into_a_cluster() {
 
 #[tokio::test]
 #[ignore = "needs nats-server"]
+async fn of_two_migrated_nodes_the_later_revocation_holds() {
+    let (mut earlier, mut later) = tokio::join!(Gateway::start(DIALECTS), Gateway::start(DIALECTS));
+    let mut tokens = Vec::new();
+    for (gateway, version) in [(&mut earlier, 9), (&mut later, 10)] {
+        let mint = ["token", "freesdn", "--token-version", "10"];
+        let before = gateway.run(&mint).await;
+        let revocation = json!({"user": "demo", "token_version": version});
+        assert_eq!(gateway.post("revoke", revocation).await.status, 200);
+        tokens = vec![
+            (before, "session_revoked"),
+            (gateway.run(&mint).await, "connected"),
+        ];
+        gateway.signal("KILL").await;
+        gateway.exited().await;
+    }
+    let server = NatsServer::start().await;
+    for single in [&earlier, &later, &earlier] {
+        single
+            .home
+            .configure(&format!("broker = '{}'", server.url()));
+        single.home.run(&["migrate"]).await;
+    }
+    let gateway = node(&server, DIALECTS).await;
+    for (token, greeting) in tokens {
+        let path = format!("/api/v1/ws?token={token}");
+        let mut socket = gateway.connect(&path, &[]).await.unwrap();
+        assert_eq!(socket.json().await["type"], greeting);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
 async fn records_are_exported_from_a_node_and_imported_through_the_broker() {
     let server = NatsServer::start().await;
     let old = node(&server, "[record]").await;
