@@ -10,7 +10,7 @@ use isogloss_core::{
 use serde::{Deserialize, Serialize};
 
 use super::cache::{Cache, Verdict};
-use super::{Callback, Reply};
+use super::{Callback, Length, Reply};
 
 pub(super) struct BackendAuthenticator {
     callback: Callback,
@@ -89,7 +89,7 @@ impl BackendAuthenticator {
     }
 
     async fn ask(&self, question: Vec<u8>, credential: &Credential) -> Result<Verdict> {
-        let turn = self.callback.turn().await?;
+        let turn = self.callback.turn(Length::Short).await?;
         let asked_at = SystemTime::now();
         let reply = self.callback.post_in_turn(turn, "auth", question).await?;
         read(&reply, credential, asked_at).map_err(|problem| self.callback.complain(problem))

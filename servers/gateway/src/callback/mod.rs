@@ -3,15 +3,16 @@
 mod auth;
 mod cache;
 mod synapse;
+mod turns;
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Seek};
+use std::io::{self, BufRead, BufReader, Seek};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use hmac::{Hmac, KeyInit, Mac};
 use http::Uri;
 use isogloss_core::http::{Body, Request, Response, StatusCode, header};
@@ -19,7 +20,6 @@ use isogloss_core::{Authenticator, Bytes, Secret};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
 
 pub(crate) use synapse::SynapseBackend;
@@ -27,6 +27,7 @@ pub(crate) use synapse::SynapseBackend;
 use crate::client::{self, Client, Trust};
 use crate::config::{Count, Interval, Parsed, Period, SecretSource};
 use crate::server::{Live, Setup};
+use turns::{Length, Turn, Turns};
 
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 
@@ -61,9 +62,8 @@ struct Shared {
     /// With no slash at its end.
     url: String,
     secrets: Live<Vec<Secret>>,
-    turns: Arc<Semaphore>,
+    turns: Turns,
     timeout: Duration,
-    queue_timeout: Duration,
     cache: Duration,
     grace: Duration,
     quiet_until: Mutex<Instant>,
@@ -103,16 +103,20 @@ impl Callback {
         let or_seconds =
             |set: Option<Interval>, default| set.unwrap_or(Interval::seconds(default)).0;
         let concurrency = settings.concurrency.map_or(64, |count| count.0);
+        let timeout = settings
+            .timeout
+            .map_or(Duration::from_secs(5), Duration::from);
         Ok(Self(Arc::new(Shared {
             client: client::new(trust, None)
                 .map_err(|problem| config.error("callback.ca", problem))?,
             url: url.to_string().trim_end_matches('/').into(),
             secrets,
-            turns: Arc::new(Semaphore::new(concurrency.min(Semaphore::MAX_PERMITS))),
-            timeout: settings
-                .timeout
-                .map_or(Duration::from_secs(5), |timeout| timeout.0),
-            queue_timeout: or_seconds(settings.queue_timeout, 120),
+            turns: Turns::new(
+                concurrency,
+                timeout,
+                or_seconds(settings.queue_timeout, 120),
+            ),
+            timeout,
             cache: or_seconds(settings.cache, 5),
             grace: or_seconds(settings.grace, 300),
             quiet_until: Mutex::new(Instant::now()),
@@ -129,7 +133,7 @@ impl Callback {
     /// Posts `body` as JSON to `<url>/<path>`. An error means that no answer came, and has been logged.
     pub(crate) async fn post(&self, path: &str, body: &(impl Serialize + Sync)) -> Result<Reply> {
         let body = serde_json::to_vec(body)?;
-        let turn = self.turn().await?;
+        let turn = self.turn(Length::Short).await?;
         self.post_in_turn(turn, path, body).await
     }
 
@@ -141,7 +145,7 @@ impl Callback {
         content_type: &str,
         body: Bytes,
     ) -> Result<Response> {
-        let _turn = self.turn().await?;
+        let _turn = self.turn(Length::Short).await?;
         self.in_time(Duration::ZERO, self.exchange(path, content_type, body))
             .await
     }
@@ -153,7 +157,7 @@ impl Callback {
         content_type: &str,
         mut file: File,
     ) -> Result<Response> {
-        let _turn = self.turn().await?;
+        let _turn = self.turn(Length::Long).await?;
         let size = file.metadata()?.len();
         let send = async {
             let (callback, path, content_type) =
@@ -189,26 +193,12 @@ impl Callback {
         problem
     }
 
-    async fn turn(&self) -> Result<OwnedSemaphorePermit> {
-        let turn = timeout(
-            self.0.queue_timeout,
-            Arc::clone(&self.0.turns).acquire_owned(),
-        )
-        .await;
-        let too_long = |_| {
-            self.complain(anyhow!(
-                "it waited longer than callback.queue_timeout for its turn"
-            ))
-        };
-        Ok(turn.map_err(too_long)??)
+    async fn turn(&self, length: Length) -> Result<Turn> {
+        let turn = self.0.turns.take(length).await;
+        turn.map_err(|problem| self.complain(problem))
     }
 
-    async fn post_in_turn(
-        &self,
-        turn: OwnedSemaphorePermit,
-        path: &str,
-        json: Vec<u8>,
-    ) -> Result<Reply> {
+    async fn post_in_turn(&self, turn: Turn, path: &str, json: Vec<u8>) -> Result<Reply> {
         let (callback, path) = (self.clone(), path.to_owned());
         // A task, so that the turn is held while the backend works, though the caller be cancelled.
         let call = tokio::spawn(async move {
@@ -234,7 +224,10 @@ impl Callback {
         call: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let outcome = timeout(self.0.timeout.saturating_add(extra), call).await;
-        let outcome = outcome.unwrap_or_else(|_| bail!("no answer came within callback.timeout"));
+        let outcome = outcome.unwrap_or_else(|_| {
+            self.0.turns.note_timeout();
+            bail!("no answer came within callback.timeout")
+        });
         outcome.map_err(|problem| self.complain(problem))
     }
 
@@ -247,7 +240,25 @@ impl Callback {
 
     async fn dispatch(&self, request: Request) -> Result<Response> {
         self.0.requests.fetch_add(1, Relaxed);
-        Ok(self.0.client.request(request).await?.map(Body::new))
+        let outcome = self
+            .0
+            .client
+            .request(request)
+            .await
+            .map_err(anyhow::Error::from);
+        // The time-out for connecting, or that of a proxy before the backend, may be the shorter.
+        let timed_out = match &outcome {
+            Ok(response) => response.status() == StatusCode::GATEWAY_TIMEOUT,
+            Err(error) => (error
+                .chain()
+                .filter_map(|cause| cause.downcast_ref::<io::Error>()))
+            .any(|cause| cause.kind() == io::ErrorKind::TimedOut),
+        };
+        match timed_out {
+            true => self.0.turns.note_timeout(),
+            false => self.0.turns.note_end(),
+        }
+        Ok(outcome?.map(Body::new))
     }
 
     fn signed_head(

@@ -11,6 +11,7 @@ mod cozy;
 mod freesdn;
 mod lifecycle;
 mod mosaic;
+mod outages;
 mod proxy;
 mod publish;
 mod record;

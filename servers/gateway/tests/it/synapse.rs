@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use crate::stub;
+use crate::stub::{self, Stub};
 use crate::support::*;
 
 const SERVER: &str = "0.1.0-isoglossgateway";
@@ -359,6 +359,28 @@ async fn the_backends_refusal_becomes_the_error() {
         assert_eq!(reply["type"], error, "{status} {text}");
         assert_eq!(reply["reason"] == "why", text.contains("reason"));
     }
+}
+
+#[tokio::test]
+async fn uploads_leave_turns_for_logins() {
+    let backend = Stub::start(json!({"user": "ann"}));
+    let config = "[synapse]\nauth = 'callback'\ncommand_callback = true";
+    let limits = "concurrency = 2\nqueue_timeout = 0";
+    let gateway = Gateway::start(&format!("{config}\n{}{limits}", backend.table())).await;
+    let send = async || {
+        let mut socket = connect(&gateway, "pw").await.unwrap();
+        let message = json!({"type": "UPLOAD_FILES", "path": "p"});
+        upload(&gateway, &mut socket, message, &tarball("a", b"a")).await
+    };
+    backend.hold(Some("synapse/files"));
+    let (first, ()) = tokio::join!(send(), async {
+        until(async || backend.requests("synapse/files").len() == 1).await;
+        assert_eq!(send().await, 500);
+        assert_eq!(backend.requests("synapse/files").len(), 1);
+        assert!(connect(&gateway, "pw").await.is_ok());
+        backend.hold(None);
+    });
+    assert_eq!(first, 200);
 }
 
 #[tokio::test]
