@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use isogloss_core::storage::StorageError;
 use isogloss_core::{Authenticator, Hub, Limits};
+use tokio::sync::watch;
 
 use super::dialect::Shared;
 use super::exchange::Exchange;
@@ -83,6 +84,7 @@ impl AgentsBuilder {
             limits: self.limits,
             heartbeat_timeout: self.heartbeat_timeout,
             reports_per_second: self.reports_per_second,
+            at_work: watch::Sender::new(()),
         })))
     }
 }

@@ -9,6 +9,7 @@ use isogloss_core::{
     Authenticator, Dialect, Endpoint, Hub, Json, Limits, Peer, Session, async_trait,
 };
 use percent_encoding::percent_decode_str;
+use tokio::sync::watch;
 
 use super::exchange::Exchange;
 use super::session::AgentSession;
@@ -30,6 +31,8 @@ pub(super) struct Shared {
     pub(super) limits: Limits,
     pub(super) heartbeat_timeout: Duration,
     pub(super) reports_per_second: u32,
+    /// Each connection holds a receiver until its work is done.
+    pub(super) at_work: watch::Sender<()>,
 }
 
 impl Agents {
@@ -53,6 +56,12 @@ impl Agents {
     /// The agents that are connected to any node, in the order of their ids.
     pub fn connected(&self) -> Vec<Agent> {
         self.0.exchange.board.agents()
+    }
+
+    /// Waits until this node has no agent, and the [`Handler`] has taken every report and
+    /// departure. Await it after a drain, with a time limit, so that an exit loses none of them.
+    pub async fn finished(&self) {
+        self.0.at_work.closed().await;
     }
 }
 

@@ -31,6 +31,7 @@ struct Task {
     peer: Peer,
     agent: Agent,
     connection: String,
+    _at_work: watch::Receiver<()>,
 }
 
 impl Link {
@@ -40,6 +41,7 @@ impl Link {
             peer: peer.clone(),
             agent,
             connection: Uuid::new().to_string(),
+            _at_work: shared.at_work.subscribe(),
         });
         let (reports, report_queue) = mpsc::channel(QUEUED_REPORTS);
         let (heartbeats, latest_heartbeat) = watch::channel(None);

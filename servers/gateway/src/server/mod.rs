@@ -8,6 +8,7 @@ mod signals;
 mod welcome;
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use isogloss_core::storage::MemoryStorage;
@@ -16,6 +17,7 @@ use isogloss_listener::{Listener, ListenerBuilder, Tls};
 use isogloss_nats::Nats;
 use isogloss_storage::DiskStorage;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
 
 pub(crate) use reload::Live;
 pub(crate) use setup::{Auth, Setup};
@@ -25,10 +27,14 @@ use crate::commands::migrate;
 use crate::config::{Config, ConfigArgs, Settings};
 use crate::control::{Control, console};
 use reload::Reloads;
+use setup::LastWork;
 use signals::{Signal, Signals};
 
 /// Below this, the limit on open files is worth a warning.
 const FEW_FILES: u64 = 8192;
+
+/// How long a drain waits for work that outlives the sockets.
+const LAST_WORK_LIMIT: Duration = Duration::from_secs(5);
 
 /// Everything but the sockets.
 struct Gateway {
@@ -36,6 +42,7 @@ struct Gateway {
     doors: Vec<Door>,
     control: Control,
     reloads: Reloads,
+    last_work: Vec<LastWork>,
 }
 
 /// One address, and what is served on it.
@@ -70,7 +77,10 @@ pub(crate) async fn serve(args: &ConfigArgs) -> Result<()> {
     welcome::print(args, &config, &gateway.doors);
 
     while signals.next().await == Signal::Reload {
-        match Config::load(args).and_then(|fresh| gateway.reloads.apply(&fresh)) {
+        match config
+            .load_again(args)
+            .and_then(|fresh| gateway.reloads.apply(&fresh))
+        {
             Ok(()) => tracing::info!("reloaded certificates and secrets"),
             Err(error) => tracing::error!("nothing was reloaded: {error:#}"),
         }
@@ -113,7 +123,7 @@ impl Gateway {
         for dialect in settings.dialects() {
             dialect.mount(&mut setup).await?;
         }
-        let (clients, dialect_routes, mut reloads) = setup.finish();
+        let (clients, dialect_routes, mut reloads, last_work) = setup.finish();
 
         let (probes, api) = (control.probes(), control.routes(dialect_routes));
         let api = api.into_iter().chain(console::routes());
@@ -149,16 +159,23 @@ impl Gateway {
             doors,
             control,
             reloads,
+            last_work,
         })
     }
 
-    async fn drain(&self, settings: &Settings) {
+    async fn drain(self, settings: &Settings) {
         self.control.fail_readiness();
         tokio::time::sleep(settings.drain.delay.0).await;
         self.clients.shutdown(settings.drain.spread.0).await;
+        let deadline = Instant::now() + LAST_WORK_LIMIT;
+        for (name, work) in self.last_work {
+            if timeout_at(deadline, work).await.is_err() {
+                tracing::warn!("gave up waiting for {name}");
+            }
+        }
         // Open until now, so that the drain could be watched.
         for door in self.doors.iter().filter(|door| door.is_control) {
-            door.listener.shutdown(std::time::Duration::ZERO).await;
+            door.listener.shutdown(Duration::ZERO).await;
         }
     }
 }

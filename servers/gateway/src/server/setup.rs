@@ -1,5 +1,6 @@
 //! What a dialect's file is given to mount itself with.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -26,7 +27,11 @@ pub(crate) struct Setup<'a> {
     pub(crate) callback: Option<Callback>,
     is_callback_used: AtomicBool,
     reloads: Reloads,
+    last_work: Vec<LastWork>,
 }
+
+/// Work that outlives the sockets, and its name for the log.
+pub(super) type LastWork = (&'static str, Pin<Box<dyn Future<Output = ()> + Send>>);
 
 /// Who checks a dialect's credentials: the value of its `auth` key.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
@@ -58,6 +63,7 @@ impl<'a> Setup<'a> {
             callback: None,
             is_callback_used: AtomicBool::new(false),
             reloads,
+            last_work: Vec::new(),
         };
         if let Some(settings) = &config.settings.callback {
             setup.callback = Some(Callback::new(settings, &mut setup)?);
@@ -127,11 +133,25 @@ impl<'a> Setup<'a> {
         self.reloads.add(prepare);
     }
 
-    pub(super) fn finish(self) -> (ListenerBuilder, Vec<Route>, Reloads) {
+    /// Has a drain wait a little for `work`, once the clients' sockets are closed.
+    pub(crate) fn after_drain(
+        &mut self,
+        name: &'static str,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) {
+        self.last_work.push((name, Box::pin(work)));
+    }
+
+    pub(super) fn finish(self) -> (ListenerBuilder, Vec<Route>, Reloads, Vec<LastWork>) {
         if self.callback.is_some() && !self.is_callback_used.into_inner() {
             tracing::warn!("nothing uses [callback]; set auth = \"callback\" in a dialect's table");
         }
-        (self.listener, self.control_routes, self.reloads)
+        (
+            self.listener,
+            self.control_routes,
+            self.reloads,
+            self.last_work,
+        )
     }
 }
 

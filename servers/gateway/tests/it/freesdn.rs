@@ -229,6 +229,37 @@ async fn the_backend_admits_an_agent_gives_its_schedules_and_gets_its_reports() 
 }
 
 #[tokio::test]
+async fn a_drain_says_goodbye_to_an_agent_and_waits_a_while_for_its_reports() {
+    for backend_returns in [true, false] {
+        let backend = Stub::start(json!({}));
+        let agents = "reports = 'callback'\nknown = [{ id = 'a1', key = 'k', site = 'hq' }]";
+        let mut gateway =
+            Gateway::start(&format!("[freesdn.agents]\n{agents}\n{}", backend.table())).await;
+        backend.hold(Some("freesdn/agent"));
+        let (mut agent, _) = connect_agent(&gateway, "k").await;
+        for kind in ["log", "heartbeat"] {
+            agent.send(json!({"type": kind, "payload": {}})).await;
+        }
+        until(async || gateway.get("agents").await.json()["agents"][0]["heartbeat"] == json!({}))
+            .await;
+
+        gateway.signal("TERM").await;
+        assert_eq!(agent.closed().await, 1001);
+        drop(agent);
+        if backend_returns {
+            backend.hold(None);
+        } else {
+            gateway.printed("gave up waiting for agents' reports").await;
+        }
+        assert!(gateway.exited().await.success());
+        let news = backend.requests("freesdn/agent");
+        let events: Vec<_> = news.iter().map(|news| news["event"].clone()).collect();
+        let all = ["connected", "report", "report", "disconnected"];
+        assert_eq!(events, all[..if backend_returns { 4 } else { 1 }]);
+    }
+}
+
+#[tokio::test]
 async fn settings_that_cannot_work_are_named() {
     let agent = "{ id = 'a', key = 'k', site = 's' }";
     for (config, key) in [

@@ -73,7 +73,8 @@ impl AgentsTable {
         for route in commands::routes(&agents) {
             setup.control_route(route);
         }
-        setup.mount(agents);
+        setup.mount(agents.clone());
+        setup.after_drain("agents' reports", async move { agents.finished().await });
         Ok(())
     }
 }
