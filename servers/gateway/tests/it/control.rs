@@ -191,6 +191,47 @@ async fn metrics_and_stats_count_what_happened() {
 }
 
 #[tokio::test]
+async fn every_byte_counts_as_queued_and_then_as_sent() {
+    let limits = "[limits]\noutbox = '256MiB'\nping_interval = '1h'";
+    let gateway = Gateway::start(&format!(
+        "[mosaic]\napi_key = 'key'\ntopics = ['news']\n{limits}"
+    ))
+    .await;
+    let mut socket = gateway
+        .connect("/api/ws", &[("authorization", "Bearer key")])
+        .await
+        .unwrap();
+    let figures = async || {
+        let stats = gateway.get("stats").await.json();
+        ["queued_bytes", "sent_bytes"]
+            .map(|name| stats["dialects"]["mosaic"][name].as_u64().unwrap())
+    };
+    let fill = "x".repeat(500_000);
+    // With the header of a frame of this size.
+    let frame = 10 + json!({ "type": "news", "payload": fill }).to_string().len() as u64;
+    let mut count = 0;
+    while figures().await[0] < 4 * frame {
+        gateway
+            .publish(json!({ "topic": "news", "data": fill }))
+            .await;
+        count += 1;
+    }
+    let total = count * frame;
+    // A frame that is partly written may count as both, or as neither.
+    until(async || figures().await.iter().sum::<u64>().abs_diff(total) <= frame).await;
+
+    for _ in 0..count {
+        socket.text().await;
+    }
+    until(async || figures().await == [0, total]).await;
+    let metrics = gateway.get("metrics").await.text();
+    for (name, value) in [("queued_bytes", 0), ("sent_bytes_total", total)] {
+        let line = format!("isogloss_{name}{{dialect=\"mosaic\"}} {value}\n");
+        assert!(metrics.contains(&line), "no {line} in\n{metrics}");
+    }
+}
+
+#[tokio::test]
 async fn a_stalled_reader_is_shown_and_then_closed_at_the_configured_limit() {
     let gateway = Gateway::start(&format!("{COZY}[limits]\noutbox = \"2MiB\"")).await;
     let _stalled = gateway.subscriber("sloth").await;

@@ -44,7 +44,7 @@ async fn connect(gateway: &Gateway, credential: Header<'_>) -> Result<Socket, u1
 }
 
 /// A config with alice, whose password is hashed from a file as Notepad saves it.
-async fn alice(key: &str, password: &str) -> String {
+pub(crate) async fn alice(key: &str, password: &str) -> String {
     let home = Home::empty();
     home.write("password", format!("\u{feff}{password}\r\n"));
     let input = std::fs::File::open(home.path("password")).unwrap();

@@ -10,12 +10,14 @@ use futures_util::{SinkExt, StreamExt};
 use hyper_util::rt::TokioIo;
 use isogloss_core::Bytes;
 use isogloss_core::http::{Body, HeaderMap};
+use rustls::{ClientConfig, RootCertStore};
 use serde_json::Value;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
 use tokio::sync::watch;
+use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 use tokio_tungstenite::tungstenite::{self, Message};
@@ -408,6 +410,25 @@ pub(crate) async fn connect(
         Err(tungstenite::Error::Http(response)) => Err(response.status().as_u16()),
         Err(error) => panic!("the handshake broke: {error}"),
     }
+}
+
+/// Connects to `localhost`, as which the server must have the certificate `trusted`.
+pub(crate) async fn connect_tls(
+    address: SocketAddr,
+    trusted: &rcgen::Certificate,
+) -> std::io::Result<TlsStream<TcpStream>> {
+    let mut roots = RootCertStore::empty();
+    roots.add(trusted.der().clone()).unwrap();
+    #[allow(deprecated, reason = "the provider that the gateway has")]
+    let client =
+        ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    let client = client
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots);
+    let connector = TlsConnector::from(Arc::new(client.with_no_client_auth()));
+    let tcp = TcpStream::connect(address).await?;
+    soon(connector.connect("localhost".try_into().unwrap(), tcp)).await
 }
 
 fn set_headers(map: &mut HeaderMap, headers: &[(&str, &str)]) {
