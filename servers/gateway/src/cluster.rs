@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde::de::{Deserializer, Error};
 use toml::Value;
 
-use crate::config::{Config, Count, SecretSource, Size};
+use crate::config::{Config, Count, SecretSource, Size, unreadable_secret};
 
 const RETRY: Duration = Duration::from_millis(500);
 
@@ -72,8 +72,7 @@ impl NatsTable {
         let file = |key, path| {
             let path = config.path(path);
             let opened = std::fs::File::open(&path);
-            let problem = |error| format!("cannot read {}: {error}", path.display());
-            opened.map_err(|error| config.error(key, problem(error)))?;
+            opened.map_err(|error| config.error(key, unreadable_secret(&path, error)))?;
             anyhow::Ok(path)
         };
         if let Some(prefix) = &self.prefix {

@@ -11,6 +11,9 @@ use crate::OpenError;
 
 const FORMAT: u32 = 1;
 
+/// The version has a file of its own, because opening the database already writes to it.
+const FORMAT_FILE: &str = "format";
+
 /// Owners hold their tables in memory, so pages are read only to be written.
 const CACHE_BYTES: usize = 8 << 20;
 
@@ -22,16 +25,7 @@ pub(crate) struct Directory {
 
 impl Directory {
     pub(crate) fn claim(path: &Path) -> Result<Self, OpenError> {
-        // The version has a file of its own, because opening the database already writes to it.
-        let format = path.join("format");
-        let found = read_version(&format).map_err(at(&format))?;
-        if let Some(found) = found.filter(|&found| found > FORMAT) {
-            return Err(OpenError::NewerFormat {
-                path: path.into(),
-                found,
-                supported: FORMAT,
-            });
-        }
+        let found = known_version(path)?;
         let mut builder = DirBuilder::new();
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
@@ -43,6 +37,7 @@ impl Directory {
             TryLockError::Error(error) => at(path)(error),
         })?;
         if found.is_none() {
+            let format = path.join(FORMAT_FILE);
             write_version(path, &format).map_err(at(&format))?;
         }
         Ok(Self {
@@ -76,6 +71,19 @@ pub(crate) fn at(path: &Path) -> impl FnOnce(io::Error) -> OpenError {
     |cause| OpenError::Io {
         path: path.into(),
         cause,
+    }
+}
+
+/// The directory's version, if it has one yet. A newer one is an error.
+pub(crate) fn known_version(directory: &Path) -> Result<Option<u32>, OpenError> {
+    let format = directory.join(FORMAT_FILE);
+    match read_version(&format).map_err(at(&format))? {
+        Some(found) if found > FORMAT => Err(OpenError::NewerFormat {
+            path: directory.into(),
+            found,
+            supported: FORMAT,
+        }),
+        found => Ok(found),
     }
 }
 

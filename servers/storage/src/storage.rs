@@ -9,7 +9,7 @@ use isogloss_core::storage::{
 };
 
 use crate::OpenError;
-use crate::directory::Directory;
+use crate::directory::{Directory, known_version};
 use crate::writer::{Job, Writer};
 
 /// A [`Storage`] in a directory, which it holds against other processes until it, its clones and
@@ -24,6 +24,13 @@ impl DiskStorage {
     pub fn open(directory: impl AsRef<Path>) -> Result<Self, OpenError> {
         let writer = Writer::start(Directory::claim(directory.as_ref())?)?;
         Ok(Self(Arc::new(writer)))
+    }
+
+    /// Fails if a later release wrote `directory`, for a program that keeps other files in it.
+    ///
+    /// This only reads, and takes no lock. A directory that does not exist passes.
+    pub fn check_format(directory: impl AsRef<Path>) -> Result<(), OpenError> {
+        known_version(directory.as_ref()).map(drop)
     }
 
     /// The tables in the directory, each with its stored version, for copying them elsewhere.

@@ -1,5 +1,6 @@
 //! The gateway's settings, from its file and its command line.
 
+mod fixed;
 mod parse;
 #[cfg(test)]
 mod reference;
@@ -11,8 +12,9 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
+use isogloss_storage::DiskStorage;
 
-pub(crate) use secrets::SecretSource;
+pub(crate) use secrets::{SecretSource, unreadable_secret};
 pub(crate) use settings::{Listen, Settings, TlsFiles};
 pub(crate) use values::{Address, Count, Interval, Parsed, Period, Size};
 
@@ -45,20 +47,32 @@ pub(crate) struct Config {
     pub(crate) settings: Settings,
     file: Option<PathBuf>,
     lines: parse::Lines,
+    fixed: fixed::Fixed,
     generates_secrets: bool,
 }
 
 impl Config {
     pub(crate) fn load(args: &ConfigArgs) -> Result<Self> {
-        let (settings, lines) = match &args.config {
+        let (settings, lines, mut fixed) = match &args.config {
             Some(path) => parse::settings(path, &crate::text::read(path)?)?,
-            None => (Settings::without_file()?, parse::Lines::default()),
+            None => (
+                Settings::without_file()?,
+                parse::Lines::default(),
+                fixed::Fixed::default(),
+            ),
         };
+        if args.listen.is_some() {
+            fixed.forget("listen");
+        }
+        if args.data_dir.is_some() {
+            fixed.forget("data_dir");
+        }
         let file = args.config.clone();
         let mut config = Self {
             settings,
             file,
             lines,
+            fixed,
             generates_secrets: true,
         };
         let in_file = config.path(&config.settings.data_dir);
@@ -73,6 +87,20 @@ impl Config {
             generates_secrets: false,
             ..Self::load(args)?
         })
+    }
+
+    /// The settings as they are now, if they differ from these only in what a reload takes.
+    pub(crate) fn load_again(&self, args: &ConfigArgs) -> Result<Self> {
+        let fresh = Self::load(args)?;
+        match self.fixed.difference(&fresh.fixed) {
+            Some(key) => Err(fresh.error(key, "adding, changing or removing it takes a restart")),
+            None => Ok(fresh),
+        }
+    }
+
+    /// Comes before any use of the data directory by a command that does not open its tables.
+    pub(crate) fn check_data_dir(&self) -> Result<()> {
+        Ok(DiskStorage::check_format(self.data_dir())?)
     }
 
     pub(crate) fn data_dir(&self) -> &Path {

@@ -8,13 +8,14 @@ use anyhow::{Result, anyhow};
 use toml::de::{DeTable, DeValue, Deserializer};
 
 use super::Settings;
+use super::fixed::Fixed;
 use crate::text::line_at;
 
 /// The line of each key.
 #[derive(Debug, Default)]
 pub(super) struct Lines(HashMap<String, usize>);
 
-pub(super) fn settings(file: &Path, text: &str) -> Result<(Settings, Lines)> {
+pub(super) fn settings(file: &Path, text: &str) -> Result<(Settings, Lines, Fixed)> {
     let line_of = |cause: &toml::de::Error| Some(line_at(text.as_bytes(), cause.span()?.start));
     let table = DeTable::parse(text).map_err(|cause| {
         let line = line_of(&cause);
@@ -26,6 +27,7 @@ pub(super) fn settings(file: &Path, text: &str) -> Result<(Settings, Lines)> {
     })?;
     let mut lines = Lines::default();
     lines.add_table(text, "", table.get_ref());
+    let fixed = Fixed::of(table.get_ref());
     let settings =
         serde_path_to_error::deserialize(Deserializer::from(table)).map_err(|cause| {
             let key = cause.path().to_string();
@@ -33,7 +35,7 @@ pub(super) fn settings(file: &Path, text: &str) -> Result<(Settings, Lines)> {
             let problem = without_values(cause.inner().message());
             error(file, line, key.trim_start_matches('.'), problem)
         })?;
-    Ok((settings, lines))
+    Ok((settings, lines, fixed))
 }
 
 pub(super) fn error(

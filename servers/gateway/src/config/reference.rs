@@ -25,6 +25,9 @@ fn the_book_lists_exactly_the_real_keys() {
 
     let mut real = BTreeSet::new();
     assert!(walk("", "@", &mut real));
+    for key in super::fixed::RELOADED {
+        assert!(real.contains(*key), "{key} is reloaded, but is no key");
+    }
     let is_listed = |key: &String| {
         listed.contains(key)
             || key

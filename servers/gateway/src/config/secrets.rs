@@ -1,10 +1,11 @@
 //! Finding a secret: in the config file, the environment, a file of its own or the data directory.
 
+use std::fmt::Display;
 use std::fs::{DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use isogloss_core::Secret;
 use serde::de::{Deserialize, Deserializer, Error};
 use tempfile::NamedTempFile;
@@ -28,20 +29,21 @@ impl Config {
     /// The secret of `key`, such as `cozy.secret`. If the user gives none, it is generated once
     /// and kept in the data directory.
     pub(crate) fn secret(&self, key: &str, source: &Option<SecretSource>) -> Result<Secret> {
-        match self.given_secret(key, source)? {
-            Some(secret) => Ok(secret),
-            None if !self.generates_secrets && !self.generated_secret_path(key).exists() => bail!(
-                "there is no {}; give the gateway's own --config or --data-dir, or set {}",
-                self.generated_secret_path(key).display(),
-                variable_of(key)
-            ),
-            None => {
-                if self.is_clustered() {
-                    tracing::warn!("`{key}` is generated, so other nodes will not know it; set it");
-                }
-                generated(&self.generated_secret_path(key))
-            }
+        if let Some(secret) = self.given_secret(key, source)? {
+            return Ok(secret);
         }
+        self.check_data_dir()?;
+        let path = self.generated_secret_path(key);
+        ensure!(
+            self.generates_secrets || path.exists(),
+            "there is no {}; give the gateway's own --config or --data-dir, or set {}",
+            path.display(),
+            variable_of(key)
+        );
+        if self.is_clustered() {
+            tracing::warn!("`{key}` is generated, so other nodes will not know it; set it");
+        }
+        generated(&path)
     }
 
     /// The secret of `key`, from `source` or else from `ISOGLOSS_<KEY>` or `ISOGLOSS_<KEY>_FILE`.
@@ -55,9 +57,9 @@ impl Config {
         }
         let variable = variable_of(key);
         let secret = if std::env::var_os(&variable).is_some() {
-            from_env(&variable)
-        } else if let Some(path) = std::env::var_os(variable + "_FILE") {
-            from_file(path.as_ref())
+            from_env(&variable).context(variable)
+        } else if let Some(path) = std::env::var_os(format!("{variable}_FILE")) {
+            from_file(path.as_ref()).context(variable + "_FILE")
         } else {
             return Ok(None);
         };
@@ -115,19 +117,23 @@ fn variable_of(key: &str) -> String {
     format!("ISOGLOSS_{}", key.to_uppercase().replace('.', "_"))
 }
 
+/// The error for a file that should hold a secret. What names no file may be the secret itself.
+pub(crate) fn unreadable_secret(path: &Path, cause: impl Display) -> anyhow::Error {
+    match path.exists() {
+        true => anyhow!("cannot read {}: {cause}", path.display()),
+        false => anyhow!("cannot read the file that it names: {cause}"),
+    }
+}
+
+/// The error leaves out the variable's name, which may be the secret itself.
 fn from_env(variable: &str) -> Result<Secret> {
-    // What is not spelt like a variable's name may be the secret itself.
-    let is_name = variable
-        .bytes()
-        .all(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'_'));
-    let shown = if is_name { variable } else { "that it names" };
     let text = std::env::var(variable).ok().filter(|text| !text.is_empty());
     text.map(Secret::from)
-        .ok_or_else(|| anyhow!("the environment variable {shown} is not set, or is empty"))
+        .context("the environment variable is not set, or is empty")
 }
 
 fn from_file(path: &Path) -> Result<Secret> {
-    let text = text::read(path)?;
+    let text = text::read(path).map_err(|error| unreadable_secret(path, error.root_cause()))?;
     let secret = text.trim_end_matches('\n');
     ensure!(!secret.is_empty(), "{} is empty", path.display());
     Ok(secret.into())

@@ -47,6 +47,11 @@ impl DialectTable for SynapseTable {
     async fn mount(&self, setup: &mut Setup<'_>) -> Result<()> {
         let config = setup.config;
         self.check(config)?;
+        // A password that would not be asked for must not pass for one that was taken.
+        setup.on_reload(|fresh| {
+            table(fresh)?.check(fresh)?;
+            Ok(Box::new(|| ()))
+        });
         let mut builder = Synapse::builder(setup.hub)
             .tenant(self.tenant.as_deref().unwrap_or(DEFAULT_TENANT))
             .spool_dir(config.data_dir());
@@ -142,9 +147,13 @@ impl SynapseTable {
     }
 }
 
-fn passwords(config: &Config) -> Result<Vec<Arc<dyn Authenticator>>> {
+fn table(config: &Config) -> Result<&SynapseTable> {
     let table = config.settings.synapse.as_ref();
-    let table = table.context("removing [synapse] takes a restart")?;
+    table.context("removing [synapse] takes a restart")
+}
+
+fn passwords(config: &Config) -> Result<Vec<Arc<dyn Authenticator>>> {
+    let table = table(config)?;
     let mut secrets = config.secrets("synapse.previous_passwords", &table.previous_passwords)?;
     secrets.insert(0, config.secret("synapse.password", &table.password)?);
     Ok(secrets

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use isogloss_listener::Tls;
 use parking_lot::RwLock;
 
-use crate::config::{Config, TlsFiles};
+use crate::config::{Config, TlsFiles, unreadable_secret};
 
 /// Puts something that was prepared into force.
 pub(crate) type Swap = Box<dyn FnOnce()>;
@@ -84,7 +84,10 @@ fn load_tls(config: &Config, key: &str, files: &TlsFiles) -> Result<(Tls, Vec<u8
             return Err(config.error(&key, "expected the path of a PEM file, not its content"));
         }
         let path = config.path(path);
-        let problem = |error| format!("cannot read {}: {error}", path.display());
+        let problem = |error| match name {
+            "key" => unreadable_secret(&path, error),
+            _ => anyhow!("cannot read {}: {error}", path.display()),
+        };
         std::fs::read(&path).map_err(|error| config.error(&key, problem(error)))
     };
     let (chain, private_key) = (read("cert", &files.cert)?, read("key", &files.key)?);

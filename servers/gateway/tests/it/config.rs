@@ -35,6 +35,19 @@ async fn an_error_names_the_key_and_line_and_shows_no_value() {
         ),
         ("api_key = [\"hunter2\"]", "line 1: `api_key`"),
         ("api_key = { env = \"hunter2\" }", "line 1: `api_key`"),
+        ("api_key = { env = \"HUNTER2\" }", "line 1: `api_key`"),
+        (
+            "api_key = { file = \"hunter2\" }",
+            "line 1: `api_key`: cannot read",
+        ),
+        (
+            "broker = 'nats://127.0.0.1:1'\nnats.credentials = 'hunter2'",
+            "line 2: `nats.credentials`: cannot read",
+        ),
+        (
+            "[tls]\ncert = 'my.toml'\nkey = 'hunter2'",
+            "line 3: `tls.key`: cannot read",
+        ),
         ("api_key = \"hunter2 \"", "line 1: `api_key`"),
         ("api_key = \"\"", "line 1: `api_key`"),
         ("apikey = \"hunter2\"", "line 1: `apikey`: no such key"),
@@ -81,10 +94,55 @@ async fn an_error_names_the_key_and_line_and_shows_no_value() {
         home.write("my.toml", text);
         let error = home.fail(&["check-config", "my.toml"]).await;
         assert!(
-            error.contains(&format!("my.toml, {place}")) && !error.contains("hunter2"),
+            error.contains(&format!("my.toml, {place}"))
+                && !error.to_lowercase().contains("hunter2"),
             "{text}\n{error}"
         );
     }
+}
+
+#[tokio::test]
+async fn a_secret_given_in_place_of_its_file_is_not_shown() {
+    let home = Home::empty();
+    let mut check = home.command(&["check-config"]);
+    let output = check.env("ISOGLOSS_API_KEY_FILE", "hunter2").output().await;
+    let error = String::from_utf8(output.unwrap().stderr).unwrap();
+    assert!(
+        error.contains("ISOGLOSS_API_KEY_FILE: cannot read") && !error.contains("hunter2"),
+        "{error}"
+    );
+    let error = home
+        .fail(&["record", "submit", "--key", "hunter2", "text"])
+        .await;
+    assert!(
+        error.contains("--key: cannot read") && !error.contains("hunter2"),
+        "{error}"
+    );
+}
+
+#[tokio::test]
+async fn no_command_touches_a_newer_data_directory() {
+    let home = Home::empty();
+    std::fs::create_dir_all(home.path("isogloss-data/records")).unwrap();
+    home.write("isogloss-data/format", "2\n");
+    home.write("backup", "");
+    for command in [
+        "serve --listen 127.0.0.1:0",
+        "token cozy",
+        "token mosaic",
+        "publish --listen 127.0.0.1:0 --topic t",
+        "watch --listen 127.0.0.1:0 freesdn",
+        "record export backup",
+        "record import backup",
+    ] {
+        let error = home.fail(&Vec::from_iter(command.split(' '))).await;
+        assert!(error.contains("format version 2"), "{command}: {error}");
+    }
+    let entries = |path| home.path(path).read_dir().unwrap().count();
+    assert_eq!(
+        (entries("isogloss-data"), entries("isogloss-data/records")),
+        (2, 0)
+    );
 }
 
 #[tokio::test]

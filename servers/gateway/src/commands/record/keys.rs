@@ -9,6 +9,7 @@ use rustls::pki_types::{PrivatePkcs8KeyDer, pem::PemObject};
 
 use super::backup::temporary_beside;
 use crate::client::Identity;
+use crate::config::unreadable_secret;
 
 /// The DER of an Ed25519 private key is these two parts and the seed (RFC 8410). The first differs
 /// where the public key follows.
@@ -35,7 +36,8 @@ pub(super) fn generate(path: &Path) -> Result<()> {
 }
 
 pub(super) fn read(path: &Path) -> Result<SecretKey> {
-    let pem = crate::text::read(path)?;
+    let pem = crate::text::read(path).map_err(|error| unreadable_secret(path, error.root_cause()));
+    let pem = pem.context("--key")?;
     // The parser's own error can quote the key.
     let der = PrivatePkcs8KeyDer::from_pem_slice(pem.as_bytes()).ok();
     let seed = der.and_then(|der| {

@@ -49,10 +49,8 @@ impl DialectTable for RecordTable {
     async fn mount(&self, setup: &mut Setup<'_>) -> Result<()> {
         let rules = setup.live(|config| {
             let table = config.settings.record.as_ref();
-            Rules::new(
-                config,
-                &table.map(|table| table.policy.clone()).unwrap_or_default(),
-            )
+            let table = table.context("removing [record] takes a restart")?;
+            Rules::new(config, &table.policy)
         })?;
         let (log, dir) = match setup.nats {
             Some(nats) => {
@@ -99,6 +97,7 @@ pub(crate) fn own_store_dir(config: &Config) -> PathBuf {
 
 /// The store that this gateway serves: in a cluster, its copy of the log that it followed last.
 pub(crate) fn store_dir(config: &Config) -> Result<PathBuf> {
+    config.check_data_dir()?;
     if !config.is_clustered() {
         return Ok(own_store_dir(config));
     }
