@@ -8,6 +8,7 @@
 //! The [`library`] holds the torrents and drives the [`engine`]; [`synapse`] and [`mosaic`] are two
 //! views of it.
 
+mod directories;
 mod engine;
 mod files;
 mod library;
@@ -19,21 +20,22 @@ mod synapse;
 
 use std::io::{IsTerminal, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::Parser;
 use isogloss_core::Hub;
-use isogloss_listener::Listener;
+use isogloss_listener::{Listener, Network};
 use isogloss_mosaic::{Mosaic, User};
 use isogloss_storage::DiskStorage;
 use isogloss_synapse::Synapse;
 use tokio::sync::Mutex;
 use tracing_subscriber::EnvFilter;
 
+use directories::Directories;
 use engine::Engine;
 use library::Library;
 use store::Store;
@@ -59,7 +61,7 @@ struct Args {
     #[arg(long, value_name = "ADDR")]
     peer_listen: Option<SocketAddr>,
 
-    /// Where the list of torrents and the password are kept
+    /// Where the list of torrents and the password are kept; not inside the download directory
     #[arg(long, value_name = "DIR", default_value = "isogloss-torrentd-data")]
     data_dir: PathBuf,
 
@@ -74,6 +76,10 @@ struct Args {
     /// Serve this directory at /, such as a build of Mosaic's web front end
     #[arg(long, value_name = "DIR")]
     web_root: Option<PathBuf>,
+
+    /// Believe X-Forwarded-For and X-Forwarded-Proto from this address or block; may be repeated
+    #[arg(long, value_name = "NETWORK")]
+    trusted_proxy: Vec<Network>,
 }
 
 #[tokio::main]
@@ -97,17 +103,18 @@ async fn main() -> ExitCode {
 
 async fn serve(args: Args) -> Result<()> {
     let stop = stop_signal()?;
-    if let Some(root) = &args.web_root {
-        ensure!(
-            root.is_dir(),
-            "--web-root {} is not a directory",
-            root.display()
-        );
-    }
     let hub = Hub::builder()
         .storage(DiskStorage::open(&args.data_dir)?)
         .build()
         .await?;
+    let Directories {
+        downloads: download_dir,
+        engine: engine_dir,
+    } = Directories::prepare(
+        &args.data_dir,
+        args.download_dir.as_deref(),
+        args.web_root.as_deref(),
+    )?;
     let (store, mut saved) = Store::open(&hub).await?;
     let socket = isogloss_listener::bind(args.listen)
         .with_context(|| format!("cannot listen on {}", args.listen))?;
@@ -117,18 +124,7 @@ async fn serve(args: Args) -> Result<()> {
         .with_admin(true)
         .with_password(password::hash(&password, &mut saved.daemon));
 
-    let download_dir = directory(
-        &args
-            .download_dir
-            .clone()
-            .unwrap_or(args.data_dir.join("downloads")),
-    )?;
-    let engine = Engine::start(
-        args.peer_address(),
-        args.offline,
-        directory(&args.data_dir)?.join("engine"),
-    )
-    .await?;
+    let engine = Engine::start(args.peer_address(), args.offline, engine_dir).await?;
     let peer_address = engine.peer_address();
     let library = Arc::new(Mutex::new(
         Library::open(engine, store, saved, download_dir.clone()).await?,
@@ -153,7 +149,10 @@ async fn serve(args: Args) -> Result<()> {
         .build()
         .await?;
     let routes = mosaic::routes(mosaic.clone(), source, address, args.web_root.as_deref());
-    let listener = Listener::builder(&hub).mount(synapse).mount(mosaic);
+    let listener = Listener::builder(&hub)
+        .trusted_proxies(args.trusted_proxy)
+        .mount(synapse)
+        .mount(mosaic);
     let listener = routes
         .into_iter()
         .fold(listener, |listener, route| listener.route(route))
@@ -183,18 +182,6 @@ impl Args {
             false => (Ipv6Addr::UNSPECIFIED, 16493).into(),
         })
     }
-}
-
-/// Creates a directory, and gives its absolute path without links.
-fn directory(path: &Path) -> Result<PathBuf> {
-    let absolute = std::fs::create_dir_all(path).and_then(|()| path.canonicalize());
-    let absolute = absolute.with_context(|| format!("cannot use {}", path.display()))?;
-    ensure!(
-        absolute.to_str().is_some(),
-        "the name of {} is not UTF-8",
-        path.display()
-    );
-    Ok(absolute)
 }
 
 #[cfg(unix)]

@@ -129,6 +129,11 @@ impl Metainfo {
         })
     }
 
+    /// How many trackers the engine uses, from the first on.
+    pub(crate) fn usable_trackers(&self) -> usize {
+        if self.private { 1 } else { MAX_TRACKERS }
+    }
+
     /// How much of `file` lies in `pieces`, a bit for each. The engine's own count of this falls
     /// short for a file that follows an empty one.
     pub(crate) fn bytes_done(&self, file: &FileInfo, pieces: &[u8]) -> u64 {

@@ -39,10 +39,12 @@ pub(crate) struct TorrentRecord {
     pub(crate) info_hash: [u8; 20],
     /// What a magnet link calls it.
     pub(crate) name: Option<String>,
-    /// The directory that holds its file, or its directory.
+    /// The directory that holds its file, or its directory, relative to the download directory.
     pub(crate) path: PathBuf,
-    /// Set during a move, so that one which a crash interrupts is finished.
+    /// Set during a move, so that one which a crash interrupts is finished. Relative too.
     pub(crate) moving_from: Option<PathBuf>,
+    /// Indexes of the files that were another torrent's when this one was imported.
+    pub(crate) borrowed: BTreeSet<usize>,
     pub(crate) paused: bool,
     /// Indexes of files.
     pub(crate) skipped: BTreeSet<usize>,
@@ -119,6 +121,7 @@ impl TorrentRecord {
             name: None,
             path,
             moving_from: None,
+            borrowed: BTreeSet::new(),
             paused,
             skipped: BTreeSet::new(),
             trackers: Vec::new(),

@@ -3,81 +3,55 @@
 //! The engine takes a torrent's peers, trackers, limits and place only when the torrent is added.
 //! To change those, the library unloads the torrent and loads it again, with the pieces that it had.
 
+mod guard;
+mod resolve;
+mod sample;
+mod scratch;
 mod throttle;
 
-use std::collections::HashSet;
-use std::io::ErrorKind;
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use isogloss_core::Bytes;
+use anyhow::{Context, Result};
 use librqbit::limits::LimitsConfig;
+use librqbit::storage::StorageFactoryExt;
 use librqbit::{
-    AddTorrent, AddTorrentOptions, AddTorrentResponse, Api, DhtSessionConfig, ListenerOptions,
-    ManagedTorrent, ManagedTorrentState, PeerConnectionOptions, Session, SessionOptions,
-    SessionPersistenceConfig,
+    AddTorrent, AddTorrentOptions, DhtSessionConfig, ListenerOptions, ManagedTorrent,
+    ManagedTorrentState, PeerConnectionOptions, Session, SessionOptions, SessionPersistenceConfig,
 };
 use tokio::task::JoinSet;
 use url::Url;
 
+use guard::Guard;
+pub(crate) use resolve::Resolving;
+pub(crate) use sample::{Progress, Sample};
+use scratch::Scratch;
 pub(crate) use throttle::MIN_TORRENT_THROTTLE;
 use throttle::limit;
 
-use crate::metainfo::{Metainfo, magnet_link};
+use crate::metainfo::Metainfo;
 use crate::store::{Both, TorrentRecord};
 
 /// For each torrent.
 pub(crate) const MAX_PEERS: usize = 128;
 
-/// Offline, this also keeps out the addresses that peers pass on to each other.
-const LOOPBACK_RANGES: &str = "v4:127.0.0.0-127.255.255.255\nv6:::1-::1\n";
-
 /// Longer than the two minutes between keepalives. The engine's own 10 s would drop a peer that is
 /// only waiting for a throttled upload.
 const PEER_SILENCE: Duration = Duration::from_secs(150);
-
-const RESOLVE_AGAIN: Duration = Duration::from_secs(2);
 
 pub(crate) struct Engine {
     session: Arc<Session>,
     peer_address: SocketAddr,
     offline: bool,
-    /// The engine's own files, which are of no use after a restart.
-    scratch: PathBuf,
+    scratch: Scratch,
     throttling: JoinSet<()>,
 }
 
 /// A torrent that the engine has.
 pub(crate) struct Loaded(Arc<ManagedTorrent>);
-
-/// The search for a magnet's metainfo, which ends when this is dropped.
-pub(crate) struct Resolving(JoinSet<(Bytes, Vec<SocketAddr>)>);
-
-pub(crate) enum Sample {
-    Checking,
-    Failed(String),
-    Checked(Progress),
-}
-
-pub(crate) struct Progress {
-    /// A bit for each piece, the first in the top bit.
-    pub(crate) pieces: Vec<u8>,
-    /// All files that are not skipped are here.
-    pub(crate) is_finished: bool,
-    /// Since it was last loaded or resumed.
-    pub(crate) transferred: Both<u64>,
-    pub(crate) seeds: u32,
-    pub(crate) peers: Vec<PeerSample>,
-}
-
-pub(crate) struct PeerSample {
-    pub(crate) address: SocketAddr,
-    pub(crate) client: String,
-    pub(crate) transferred: Both<u64>,
-}
 
 impl Engine {
     /// `scratch` must be absolute.
@@ -93,15 +67,8 @@ impl Engine {
         if let Err(error) = librqbit::try_increase_nofile_limit() {
             tracing::warn!(%error, "cannot raise the limit on open files");
         }
-        let allowlist = scratch.join("loopback.txt");
-        let prepare = || {
-            unless_missing(std::fs::remove_dir_all(&scratch))?;
-            std::fs::create_dir(&scratch)?;
-            std::fs::write(&allowlist, LOOPBACK_RANGES)
-        };
-        prepare().with_context(|| format!("cannot use {}", scratch.display()))?;
-        let allowlist = Url::from_file_path(allowlist)
-            .map_err(|()| anyhow!("the data directory has no URL"))?;
+        let scratch = Scratch::prepare(scratch)?;
+        let allowlist = scratch.loopback_allowlist()?;
         let options = SessionOptions {
             dht: (!offline).then(|| DhtSessionConfig {
                 persistence: None,
@@ -118,11 +85,11 @@ impl Engine {
             peer_limit: Some(MAX_PEERS),
             fastresume: true,
             persistence: Some(SessionPersistenceConfig::Json {
-                folder: Some(scratch.clone()),
+                folder: Some(scratch.path().into()),
             }),
             ..Default::default()
         };
-        let session = Session::new_with_opts(scratch.clone(), options).await;
+        let session = Session::new_with_opts(scratch.path().into(), options).await;
         let session =
             session.with_context(|| format!("cannot start BitTorrent on {peer_address}"))?;
         let peer_address = session.listen_addr().unwrap_or(peer_address);
@@ -160,23 +127,24 @@ impl Engine {
         }
     }
 
-    /// Without `pieces`, the data on disk is checked. `found` are further peers to try.
+    /// Without `pieces`, the data on disk is checked. `found` are further peers to try. The
+    /// `read_only` files, each a path by its index, are never changed.
     pub(crate) async fn load(
         &self,
         record: &TorrentRecord,
         metainfo: &Metainfo,
+        place: &Path,
+        read_only: BTreeMap<usize, String>,
         pieces: Option<Vec<u8>>,
         found: &[SocketAddr],
     ) -> Result<Loaded> {
-        // Where the engine looks for its own record. Should it ever look elsewhere, it checks the data.
-        let known = self
-            .scratch
-            .join(format!("{}.bitv", hex::encode(record.info_hash)));
-        unless_missing(tokio::fs::remove_file(&known).await)?;
-        if let Some(pieces) = pieces {
-            tokio::fs::write(&known, pieces).await?;
-        }
-        let mut folder = record.path.clone();
+        self.scratch.set_pieces(record.info_hash, pieces).await?;
+        // Given several for a private torrent, the engine would take any one of them on resuming.
+        let trackers = self
+            .trackers(record)
+            .iter()
+            .take(metainfo.usable_trackers());
+        let mut folder = place.to_owned();
         folder.extend(metainfo.is_directory.then_some(&metainfo.name));
         let options = AddTorrentOptions {
             paused: record.paused,
@@ -192,7 +160,8 @@ impl Engine {
                 download_bps: limit(record.throttle.down),
             },
             initial_peers: Some(self.reachable(record.peers.iter().chain(found))),
-            trackers: Some(self.trackers(record).iter().map(Url::to_string).collect()),
+            trackers: Some(trackers.map(Url::to_string).collect()),
+            storage_factory: Some(Guard::new(read_only).boxed()),
             ..Default::default()
         };
         let added = self
@@ -241,79 +210,8 @@ impl Engine {
         adjusted.await.is_ok()
     }
 
-    pub(crate) fn sample(&self, torrent: &Loaded) -> Sample {
-        let pieces = self.pieces(torrent);
-        let stats = torrent.0.stats();
-        let pieces = match (stats.error, pieces) {
-            (Some(error), _) => {
-                return Sample::Failed(error.split_whitespace().collect::<Vec<_>>().join(" "));
-            }
-            (None, None) => return Sample::Checking,
-            (None, Some(pieces)) => pieces,
-        };
-        let live = stats.live.unwrap_or_default().snapshot;
-        let peers = torrent
-            .0
-            .live()
-            .map(|live| live.per_peer_stats_snapshot(Default::default()).peers);
-        let peers = peers.into_iter().flatten().filter_map(|(address, peer)| {
-            Some(PeerSample {
-                address: address.parse().ok()?,
-                client: peer.client_name.unwrap_or_default(),
-                transferred: Both {
-                    up: peer.counters.uploaded_bytes,
-                    down: peer.counters.fetched_bytes,
-                },
-            })
-        });
-        Sample::Checked(Progress {
-            // A piece may have come between the two readings.
-            pieces: self.pieces(torrent).unwrap_or(pieces),
-            is_finished: stats.finished,
-            transferred: Both {
-                up: live.uploaded_bytes,
-                down: live.fetched_bytes,
-            },
-            seeds: live.peer_stats.live_seeders,
-            peers: peers.collect(),
-        })
-    }
-
-    pub(crate) fn resolve(&self, record: &TorrentRecord) -> Resolving {
-        let link = magnet_link(record.info_hash, None, self.trackers(record));
-        // The engine's allowlist does not cover this search, so the peers are sifted here.
-        let (session, peers) = (self.session.clone(), self.reachable(&record.peers));
-        let mut search = JoinSet::new();
-        search.spawn(async move {
-            loop {
-                let options = AddTorrentOptions {
-                    list_only: true,
-                    initial_peers: Some(peers.clone()),
-                    output_folder: Some(String::new()),
-                    ..Default::default()
-                };
-                match session
-                    .add_torrent(AddTorrent::from_url(&link), Some(options))
-                    .await
-                {
-                    Ok(AddTorrentResponse::ListOnly(found)) => {
-                        return (found.torrent_bytes, found.seen_peers);
-                    }
-                    _ => tokio::time::sleep(RESOLVE_AGAIN).await,
-                }
-            }
-        });
-        Resolving(search)
-    }
-
     pub(crate) async fn stop(&self) {
         self.session.stop().await;
-    }
-
-    fn pieces(&self, torrent: &Loaded) -> Option<Vec<u8>> {
-        let api = Api::new(self.session.clone(), None);
-        let (pieces, _) = api.api_dump_haves(torrent.0.id().into()).ok()?;
-        Some(pieces.as_raw_slice().into())
     }
 
     fn trackers<'a>(&self, record: &'a TorrentRecord) -> &'a [Url] {
@@ -335,28 +233,7 @@ impl Loaded {
     }
 }
 
-impl Resolving {
-    /// The `.torrent` file and the peers that were met, once the search has ended.
-    pub(crate) fn take(&mut self) -> Option<Result<(Bytes, Vec<SocketAddr>)>> {
-        Some(
-            self.0
-                .try_join_next()?
-                .context("the engine cannot read the magnet's metainfo"),
-        )
-    }
-}
-
 fn wanted(record: &TorrentRecord, metainfo: &Metainfo) -> impl Iterator<Item = usize> {
     let all = metainfo.files.iter().map(|file| file.index);
     all.filter(|index| !record.skipped.contains(index))
-}
-
-fn unless_missing(removal: std::io::Result<()>) -> std::io::Result<()> {
-    removal.or_else(|error| {
-        if error.kind() == ErrorKind::NotFound {
-            Ok(())
-        } else {
-            Err(error)
-        }
-    })
 }

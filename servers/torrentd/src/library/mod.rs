@@ -1,29 +1,35 @@
 //! The daemon's torrents. A change is stored first, and then the engine is made to follow it.
 
-mod commands;
+mod error;
+mod loading;
 mod meter;
+mod moving;
+mod places;
+mod roster;
+mod settings;
+mod swarm;
 mod torrent;
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use isogloss_core::Bytes;
-use tokio::task::block_in_place;
+use isogloss_core::storage::Change;
+use isogloss_synapse::WriteError;
 use tokio::time::Instant;
 
-pub(crate) use commands::Settings;
+pub(crate) use error::Outcome;
+use error::unknown;
 use meter::Meter;
+pub(crate) use settings::Settings;
 use torrent::Run;
 pub(crate) use torrent::Torrent;
 
 use crate::engine::Engine;
-use crate::files;
 use crate::metainfo::Metainfo;
-use crate::store::{DaemonRecord, Saved, Store};
+use crate::store::{DaemonRecord, Saved, Store, TorrentRecord};
 
 /// How much of the transfer totals a crash can lose.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
@@ -71,9 +77,11 @@ impl Library {
             let metainfo = metainfo.map(|bytes| Metainfo::parse(&bytes)).transpose();
             let metainfo =
                 metainfo.with_context(|| format!("the stored `metainfo {id}` cannot be read"))?;
-            library
-                .torrents
-                .insert(id.clone(), Torrent::new(record, metainfo));
+            let torrent = Torrent::new(record, metainfo, &library.download_dir);
+            library.torrents.insert(id, torrent);
+        }
+        // Only now is it known which files each shares with others.
+        for id in Vec::from_iter(library.torrents.keys().cloned()) {
             library.load(&id, None, &[]).await;
         }
         let deadline = Instant::now() + START_PATIENCE;
@@ -137,70 +145,31 @@ impl Library {
         Ok(())
     }
 
-    async fn adopt_metainfo(
-        &mut self,
-        id: &str,
-        found: Result<(Bytes, Vec<SocketAddr>)>,
-    ) -> Result<()> {
-        let (bytes, peers) = found?;
-        let metainfo = Metainfo::parse(&bytes).context("the magnet's torrent is invalid")?;
-        let torrent = self.torrents.get_mut(id).context("the torrent is gone")?;
-        block_in_place(|| files::check_no_longer_file(&torrent.record.path, &metainfo))?;
+    pub(crate) fn get(&self, id: &str) -> Outcome<&Torrent> {
+        self.torrents.get(id).ok_or_else(|| unknown(id))
+    }
+
+    /// Stores a change to a torrent's record, and then makes it. Tells whether it was one.
+    async fn edit(&mut self, id: &str, change: impl FnOnce(&mut TorrentRecord)) -> Outcome<bool> {
+        let torrent = self.torrents.get_mut(id).ok_or_else(|| unknown(id))?;
+        let mut record = torrent.record.clone();
+        change(&mut record);
+        if record == torrent.record {
+            return Ok(false);
+        }
         self.store
-            .write(vec![torrent.record.put_metainfo(bytes)])
-            .await?;
-        torrent.metainfo = Some(metainfo);
-        self.load(id, None, &peers).await;
-        Ok(())
-    }
-
-    /// Gives the engine a torrent as its record has it. A failure becomes the torrent's error.
-    async fn load(&mut self, id: &str, pieces: Option<Vec<u8>>, found: &[SocketAddr]) {
-        let Some(torrent) = self.torrents.get_mut(id) else {
-            return;
-        };
+            .write(vec![record.put()])
+            .await
+            .map_err(WriteError::from)?;
+        let former = std::mem::replace(&mut torrent.record, record);
+        if former.path != torrent.record.path || former.moving_from != torrent.record.moving_from {
+            torrent.locate(&self.download_dir);
+        }
         torrent.touch();
-        torrent.seen.error = None;
-        torrent.run = Run::Idle;
-        let (record, Some(metainfo)) = (&torrent.record, &torrent.metainfo) else {
-            if !torrent.record.paused {
-                torrent.run = Run::Resolving(self.engine.resolve(&torrent.record));
-            }
-            return;
-        };
-        torrent.seen.is_checking |= pieces.is_none();
-        let loaded = async {
-            block_in_place(|| {
-                files::check_confined(&self.download_dir, &record.path, metainfo)?;
-                record
-                    .moving_from
-                    .iter()
-                    .try_for_each(|from| files::relocate(from, &record.path, metainfo))
-            })?;
-            self.engine.load(record, metainfo, pieces, found).await
-        };
-        match loaded.await {
-            Ok(loaded) => {
-                torrent.run = Run::Loaded(loaded);
-                torrent.is_unsaved |= torrent.record.moving_from.take().is_some();
-            }
-            Err(error) => torrent.fail(format!("{error:#}")),
-        }
+        Ok(true)
     }
 
-    /// Takes a torrent from the engine, and gives the pieces that it had, if they were known.
-    async fn unload(&mut self, id: &str) -> Option<Vec<u8>> {
-        let torrent = self.torrents.get_mut(id)?;
-        torrent.observe(&self.engine, None);
-        torrent.disconnect();
-        match std::mem::take(&mut torrent.run) {
-            Run::Loaded(loaded) => self.engine.unload(loaded).await,
-            Run::Idle | Run::Resolving(_) => None,
-        }
-    }
-
-    async fn reload(&mut self, id: &str) {
-        let pieces = self.unload(id).await;
-        self.load(id, pieces, &[]).await;
+    async fn write(&self, changes: Vec<Change>) -> Outcome {
+        Ok(self.store.write(changes).await.map_err(WriteError::from)?)
     }
 }

@@ -1,7 +1,8 @@
 //! One torrent: what clients want of it, and what the engine last said of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use super::Meter;
@@ -12,6 +13,10 @@ use crate::store::{Both, TorrentRecord};
 pub(crate) struct Torrent {
     pub(crate) record: TorrentRecord,
     pub(crate) metainfo: Option<Metainfo>,
+    /// The record's `path`, made absolute.
+    pub(crate) place: PathBuf,
+    /// Its files, with links followed.
+    pub(super) claims: BTreeSet<PathBuf>,
     pub(crate) seen: Seen,
     /// When it changed, if that is yet to be published.
     pub(crate) changed_at: Option<SystemTime>,
@@ -59,27 +64,37 @@ impl Seen {
 }
 
 impl Torrent {
-    pub(super) fn new(record: TorrentRecord, metainfo: Option<Metainfo>) -> Self {
+    pub(super) fn new(record: TorrentRecord, metainfo: Option<Metainfo>, root: &Path) -> Self {
         let now = SystemTime::now();
         // From the clock, so that no peer has the id, and the `user_data`, of one before a restart.
         let since_epoch = now
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
-        Self {
+        let mut torrent = Self {
             record,
             metainfo,
+            place: PathBuf::new(),
+            claims: BTreeSet::new(),
             seen: Seen::default(),
             changed_at: Some(now),
             run: Run::Idle,
             is_unsaved: false,
             promised: BTreeMap::new(),
             next_connection: since_epoch.as_micros() as u64,
-        }
+        };
+        torrent.locate(root);
+        torrent
     }
 
     pub(crate) fn name(&self) -> Option<&str> {
         let own = self.metainfo.as_ref().map(|metainfo| &*metainfo.name);
         own.or(self.record.name.as_deref())
+    }
+
+    /// Whether the engine would use a tracker at this position of the list.
+    pub(crate) fn uses_tracker(&self, position: usize) -> bool {
+        let metainfo = self.metainfo.as_ref();
+        metainfo.is_none_or(|metainfo| position < metainfo.usable_trackers())
     }
 
     /// Without padding, as [`TorrentRecord::bytes_done`] is.

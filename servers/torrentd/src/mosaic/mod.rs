@@ -42,7 +42,7 @@ fn row(torrent: &Torrent) -> wire::Torrent {
     row.id = hex::encode(record.info_hash);
     row.name = torrent.name().unwrap_or(&row.id).into();
     row.magnet = magnet_link(record.info_hash, torrent.name(), &record.trackers);
-    row.save_path = record.path.to_string_lossy().into();
+    row.save_path = torrent.place.to_string_lossy().into();
     (row.bytes_done, row.total_bytes) = (record.bytes_done, torrent.size());
     row.progress = ratio(row.bytes_done, row.total_bytes);
     (row.upload_rate, row.download_rate) = (rate.up, rate.down);

@@ -3,29 +3,31 @@
 mod table;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use isogloss_core::{Bytes, async_trait};
 use isogloss_synapse::wire::{Peer, Resource, ResourceUpdate, Strategy, Tracker};
-use isogloss_synapse::{AddOptions, Backend, Call, CommandError, Resources};
+use isogloss_synapse::{AddOptions, Archive, Backend, Call, CommandError, Resources};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
-use crate::library::{Library, Settings, SharedLibrary};
+use crate::library::{Library, Outcome, Settings, SharedLibrary};
 use crate::store::Both;
 use table::{NORMAL_PRIORITY, Published};
 
 /// As often as the original pushes its transfer figures.
 const TICK: Duration = Duration::from_millis(500);
 
-type Outcome<T = ()> = Result<T, CommandError>;
-
 #[derive(Clone)]
 pub(crate) struct Daemon {
     library: SharedLibrary,
     published: Arc<Mutex<Published>>,
 }
+
+/// What the dialect does by default.
+struct Defaults;
+
+impl Backend for Defaults {}
 
 impl Daemon {
     pub(crate) fn new(library: SharedLibrary) -> Self {
@@ -106,6 +108,17 @@ impl Backend for Daemon {
         .await
     }
 
+    /// The library is not held meanwhile, since a tarball can be large.
+    async fn add_files(&self, call: &Call, path: &str, archive: Archive) -> Outcome {
+        let before = self.library.lock().await.identities();
+        let unpacked = Defaults.add_files(call, path, archive).await;
+        self.run(call, |mut library| async move {
+            library.recheck_replaced(&before).await;
+            unpacked
+        })
+        .await
+    }
+
     async fn pause(&self, call: &Call, id: &str) -> Outcome {
         self.set_paused(call, id, true).await
     }
@@ -156,7 +169,7 @@ impl Backend for Daemon {
             _ => {
                 let id = update.id.clone();
                 let settings = Settings {
-                    path: update.path.as_ref().map(PathBuf::from),
+                    path: update.path.clone(),
                     throttle,
                 };
                 self.run(call, |mut library| async move {

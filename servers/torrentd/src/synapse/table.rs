@@ -113,11 +113,14 @@ fn resources(
         peer.availability = torrent.seen.peer_progress().into();
         peer.into()
     });
-    let trackers = record.trackers.iter().map(|url| {
+    let trackers = record.trackers.iter().enumerate().map(|(position, url)| {
         let mut tracker =
             wire::Tracker::new(wire::Tracker::id_for(hash, url.as_str()), &id, url.as_str());
         tracker.last_report = record.added_at;
-        tracker.error = offline.then(|| "not contacted: the daemon is offline".into());
+        tracker.error = match torrent.uses_tracker(position) {
+            true => offline.then(|| "not contacted: the daemon is offline".into()),
+            false => Some("not contacted: a private torrent uses only its first tracker".into()),
+        };
         tracker.into()
     });
     let children: Vec<Resource> = files.chain(peers).chain(trackers).collect();
@@ -130,7 +133,7 @@ fn summary(torrent: &Torrent, modified: SystemTime) -> wire::Torrent {
     let (record, seen, rate) = (&torrent.record, &torrent.seen, torrent.seen.meter.rate());
     let mut summary = wire::Torrent::new(record.id());
     summary.name = torrent.name().map(str::to_owned);
-    summary.path = record.path.to_string_lossy().into();
+    summary.path = torrent.place.to_string_lossy().into();
     (summary.created, summary.modified) = (record.added_at, modified);
     (summary.status, summary.error) = (status(torrent), seen.error.clone());
     summary.progress = share(record.bytes_done, torrent.size());

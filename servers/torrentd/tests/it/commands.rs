@@ -22,6 +22,7 @@ async fn uploaded_files_are_imported_moved_and_removed() {
         .await;
 
     std::fs::create_dir_all(daemon.path("downloads/taken/Album é")).unwrap();
+    std::fs::write(daemon.path("downloads/taken/Album é/a.bin"), "mine").unwrap();
     assert_eq!(
         rpc.update(json!({"id": album.id, "path": "taken"})).await,
         "INVALID_REQUEST"
@@ -175,4 +176,68 @@ async fn a_torrent_whose_files_cannot_be_opened_shows_the_error_until_it_is_resu
         torrent["status"] == "pending" && torrent["error"].is_null()
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_private_torrent_has_one_tracker_in_use() {
+    let daemon = Daemon::start().await;
+    let (film, mut rpc) = (
+        Fixture::single("film.bin", 1000).private(),
+        Rpc::open(&daemon).await,
+    );
+    let urls = ["a", "b", "c"].map(|path| format!("http://{}/{path}", daemon.address));
+    rpc.seed(&film, &[&urls[0], &urls[1]]).await;
+    let add = json!({"type": "ADD_TRACKER", "id": film.id, "uri": urls[2]});
+    for (url, why) in urls.iter().zip(["offline", "first tracker"]).rev() {
+        assert_eq!(rpc.ask(add.clone()).await["type"], "PERMISSION_DENIED");
+        let id = film.child_id("TRK", url);
+        assert!(rpc.get(&id).await["error"].as_str().unwrap().contains(why));
+        rpc.ask(json!({"type": "REMOVE_RESOURCE", "id": id})).await;
+    }
+    assert_eq!(rpc.ask(add).await["type"], "RESOURCES_EXTANT");
+}
+
+#[tokio::test]
+async fn dns_can_be_purged_but_a_peer_cannot_be_removed() {
+    let (seeder, leecher) = tokio::join!(Daemon::start(), Daemon::start());
+    let (album, mut rpc) = (Fixture::album(), Rpc::open(&leecher).await);
+    assert_eq!(rpc.tell(json!({"type": "PURGE_DNS"})).await, None);
+
+    Rpc::open(&seeder).await.seed(&album, &[]).await;
+    rpc.upload(&album.metainfo(&[]), json!({})).await;
+    rpc.update(json!({"id": album.id, "throttle_down": 16_384}))
+        .await;
+    let peer = rpc.add_peer(&album.id, &seeder).await;
+    rpc.until(&album.id, |torrent| torrent["peers"] == 1).await;
+    let refusal = rpc
+        .ask(json!({"type": "REMOVE_RESOURCE", "id": peer}))
+        .await;
+    assert_eq!(refusal["type"], "PERMISSION_DENIED");
+    assert_eq!(rpc.ids("peer").await, [peer]);
+}
+
+#[tokio::test]
+async fn skipped_files_trackers_and_the_servers_throttle_survive_a_crash() {
+    let mut daemon = Daemon::start().await;
+    let (album, mut rpc) = (Fixture::album(), Rpc::open(&daemon).await);
+    let url = format!("http://{}/announce", daemon.address);
+    rpc.upload(&album.metainfo(&[]), json!({})).await;
+    rpc.update(json!({"id": album.file_id(2), "priority": 0}))
+        .await;
+    rpc.ask(json!({"type": "ADD_TRACKER", "id": album.id, "uri": url}))
+        .await;
+    let server = rpc.server().await["id"].take();
+    rpc.update(json!({"id": server, "throttle_up": 70_000, "throttle_down": 9000}))
+        .await;
+
+    daemon.crash_and_restart().await;
+    let mut rpc = Rpc::open(&daemon).await;
+    assert_eq!(rpc.get(&album.file_id(0)).await["priority"], 3);
+    assert_eq!(rpc.get(&album.file_id(2)).await["priority"], 0);
+    assert_eq!(rpc.get(&album.child_id("TRK", &url)).await["url"], url);
+    let server = rpc.server().await;
+    assert_eq!(
+        [&server["throttle_up"], &server["throttle_down"]],
+        [70_000, 9000]
+    );
 }

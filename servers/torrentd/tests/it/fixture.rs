@@ -46,6 +46,20 @@ impl Fixture {
         )
     }
 
+    /// The same files, under another hash.
+    pub(crate) fn private(mut self) -> Self {
+        self.info.pop();
+        self.info.extend(b"7:privatei1ee");
+        self.id = hex::encode_upper(Sha1::digest(&self.info));
+        self
+    }
+
+    /// A single file of this name and size, with other bytes than [`Self::single`] gives it.
+    pub(crate) fn namesake(name: &str, size: usize) -> Self {
+        let files = vec![(name.into(), noise("namesake", size))];
+        Self::finish(format!("d6:lengthi{size}e").into(), name, files)
+    }
+
     pub(crate) fn metainfo(&self, trackers: &[&str]) -> Vec<u8> {
         let tiers: String = trackers
             .iter()

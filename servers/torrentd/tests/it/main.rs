@@ -4,6 +4,8 @@ mod commands;
 mod conformance;
 mod fixture;
 mod mosaic;
+mod options;
+mod places;
 mod rpc;
 mod support;
 mod transfers;

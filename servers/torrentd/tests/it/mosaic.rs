@@ -71,7 +71,7 @@ async fn the_web_front_end_finds_all_that_it_starts_with() {
 
 #[tokio::test]
 async fn a_password_is_made_once_and_serves_both_protocols() {
-    let mut daemon = Daemon::start_with(None).await;
+    let mut daemon = Daemon::start_with(None, &[]).await;
     let file = daemon.path("data/password");
     assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     let password = std::fs::read_to_string(&file).unwrap().trim().to_owned();

@@ -124,6 +124,10 @@ impl<'a> Rpc<'a> {
         self.known[id].clone()
     }
 
+    pub(crate) async fn until_status(&mut self, id: &str, status: &str) -> Value {
+        self.until(id, |torrent| torrent["status"] == status).await
+    }
+
     /// The content of a file, or the status of the refusal.
     pub(crate) async fn download(&mut self, id: &str) -> Result<Vec<u8>, u16> {
         let token = self.server().await["download_token"].take();

@@ -23,6 +23,7 @@ pub(crate) struct Daemon {
     pub(crate) peer_address: SocketAddr,
     child: Child,
     password: Option<&'static str>,
+    options: &'static [&'static str],
     home: Option<TempDir>,
 }
 
@@ -36,19 +37,32 @@ pub(crate) struct Socket(pub(crate) WebSocketStream<TcpStream>);
 
 impl Daemon {
     pub(crate) async fn start() -> Self {
-        Self::start_with(Some(PASSWORD)).await
+        Self::start_with(Some(PASSWORD), &[]).await
     }
 
-    pub(crate) async fn start_with(password: Option<&'static str>) -> Self {
+    pub(crate) async fn start_with(
+        password: Option<&'static str>,
+        options: &'static [&'static str],
+    ) -> Self {
         let home = tempfile::tempdir().unwrap();
         std::fs::create_dir(home.path().join("web")).unwrap();
-        Self::spawn(home, password).await
+        Self::spawn(home, password, options).await
     }
 
     /// Does `kill -9` unless it has ended, and starts again on the same data.
     pub(crate) async fn crash_and_restart(&mut self) {
         drop(self.child.kill().await);
-        *self = Self::spawn(self.home.take().unwrap(), self.password).await;
+        *self = Self::spawn(self.home.take().unwrap(), self.password, self.options).await;
+    }
+
+    /// Does `kill -9`, and starts again with all of its directories somewhere else.
+    pub(crate) async fn crash_and_move_house(&mut self) {
+        self.child.kill().await.unwrap();
+        let home = tempfile::tempdir().unwrap();
+        for name in ["data", "downloads", "web"] {
+            std::fs::rename(self.path(name), home.path().join(name)).unwrap();
+        }
+        *self = Self::spawn(home, self.password, self.options).await;
     }
 
     pub(crate) async fn terminate(&mut self) -> ExitStatus {
@@ -144,15 +158,13 @@ impl Daemon {
         ))
     }
 
-    async fn spawn(home: TempDir, password: Option<&'static str>) -> Self {
-        let mut child = Command::new(env!("CARGO_BIN_EXE_isogloss-torrentd"))
-            .args([
-                "--offline",
-                "--listen",
-                "127.0.0.1:0",
-                "--peer-listen",
-                "127.0.0.1:0",
-            ])
+    async fn spawn(
+        home: TempDir,
+        password: Option<&'static str>,
+        options: &'static [&'static str],
+    ) -> Self {
+        let mut child = command(home.path())
+            .args(options)
             .args([
                 "--data-dir",
                 "data",
@@ -161,11 +173,8 @@ impl Daemon {
                 "--web-root",
                 "web",
             ])
-            .current_dir(&home)
-            .env_remove("ISOGLOSS_PASSWORD")
             .envs(password.map(|password| ("ISOGLOSS_PASSWORD", password)))
             .stdout(Stdio::piped())
-            .kill_on_drop(true)
             .spawn()
             .unwrap();
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
@@ -185,6 +194,7 @@ impl Daemon {
             peer_address,
             child,
             password,
+            options,
             home: Some(home),
         }
     }
@@ -219,6 +229,19 @@ impl Socket {
         })
         .await
     }
+}
+
+/// The binary, offline and on free ports of loopback.
+pub(crate) fn command(home: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_isogloss-torrentd"));
+    command
+        .arg("--offline")
+        .args(["--listen", "127.0.0.1:0", "--peer-listen", "127.0.0.1:0"])
+        .current_dir(home)
+        .env_remove("ISOGLOSS_PASSWORD")
+        .env("RUST_BACKTRACE", "1")
+        .kill_on_drop(true);
+    command
 }
 
 /// Fails the test if `future` hangs.

@@ -1,0 +1,85 @@
+//! What clients set: pauses, skipped files, throttles and paths.
+
+use isogloss_synapse::CommandError;
+
+use super::Library;
+use super::error::Outcome;
+use crate::engine::MIN_TORRENT_THROTTLE;
+use crate::store::{Both, DaemonRecord, TorrentRecord};
+
+/// What is `None` stays as it is.
+pub(crate) struct Settings {
+    pub(crate) path: Option<String>,
+    pub(crate) throttle: Both<Option<Option<i64>>>,
+}
+
+impl Library {
+    /// Resuming also tries again after an error.
+    pub(crate) async fn set_paused(&mut self, id: &str, paused: bool) -> Outcome {
+        let has_failed = self.get(id)?.seen.error.is_some();
+        if self.edit(id, |record| record.paused = paused).await? || (has_failed && !paused) {
+            self.adjust(id).await;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn set_skipped(&mut self, id: &str, file: usize, is_skipped: bool) -> Outcome {
+        let change = |record: &mut TorrentRecord| {
+            record.skipped.remove(&file);
+            record.skipped.extend(is_skipped.then_some(file));
+        };
+        if self.edit(id, change).await? {
+            self.adjust(id).await;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn set_throttle(&mut self, wanted: Both<Option<Option<i64>>>) -> Outcome {
+        let daemon = DaemonRecord {
+            throttle: throttled(self.daemon.throttle, wanted),
+            ..self.daemon.clone()
+        };
+        self.write(vec![daemon.put()]).await?;
+        self.engine.set_throttle(daemon.throttle);
+        self.daemon = daemon;
+        Ok(())
+    }
+
+    pub(crate) async fn configure(&mut self, id: &str, settings: Settings) -> Outcome {
+        let record = &self.get(id)?.record;
+        let (wanted, global) = (settings.throttle, self.daemon.throttle);
+        let escapes = |wanted, global: Option<i64>| wanted == Some(Some(-1)) && global > Some(0);
+        if escapes(wanted.up, global.up) || escapes(wanted.down, global.down) {
+            return Err(CommandError::denied(
+                "the engine cannot exempt a torrent from the server's throttle",
+            ));
+        }
+        let throttle = throttled(record.throttle, wanted);
+        if [throttle.up, throttle.down]
+            .iter()
+            .any(|limit| matches!(limit, Some(0..MIN_TORRENT_THROTTLE)))
+        {
+            let least = format!("{MIN_TORRENT_THROTTLE} bytes a second");
+            return Err(CommandError::invalid(format!(
+                "the engine cannot throttle one torrent below {least}"
+            )));
+        }
+        let path = settings.path.map(|path| self.relative(&path)).transpose()?;
+        let path = path.filter(|path| *path != record.path);
+        let change = |record: &mut TorrentRecord| record.throttle = throttle;
+        if let Some(path) = path {
+            self.move_to(id, path, change).await?;
+        } else if !self.edit(id, change).await? {
+            return Ok(());
+        }
+        self.reload(id).await;
+        Ok(())
+    }
+}
+
+fn throttled(now: Both<Option<i64>>, wanted: Both<Option<Option<i64>>>) -> Both<Option<i64>> {
+    Both {
+        up: wanted.up.unwrap_or(now.up),
+        down: wanted.down.unwrap_or(now.down),
+    }
+}
