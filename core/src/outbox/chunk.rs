@@ -105,12 +105,21 @@ impl Chunk {
         &self.tail
     }
 
-    /// Appends the head to `out`, with `prefix` in its gaps.
-    pub(super) fn fill_in(&self, prefix: &Prefix, out: &mut Vec<u8>) {
-        let start = out.len();
-        out.extend_from_slice(&self.head);
+    /// Writes `prefix` into the gaps of a copy of the head.
+    pub(super) fn fill_in(&self, prefix: &Prefix, head: &mut [u8]) {
+        // Pieces of a fixed size are plain stores; a slice costs a call to `memcpy` for each gap.
+        let (words, bytes) = prefix.0.as_chunks::<4>();
+        for (at, word) in words.iter().enumerate() {
+            self.store(*word, at * 4, head);
+        }
+        for (at, byte) in bytes.iter().enumerate() {
+            self.store([*byte], words.len() * 4 + at, head);
+        }
+    }
+
+    fn store<const N: usize>(&self, piece: [u8; N], offset: usize, head: &mut [u8]) {
         for gap in &self.gaps {
-            out[start + gap..][..prefix.len()].copy_from_slice(&prefix.0);
+            head[gap + offset..][..N].copy_from_slice(&piece);
         }
     }
 

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::AsyncWrite;
 
-use super::{Outbox, Phase, Queue, State};
+use super::{Outbox, Phase, Queue, Scratch, State};
 use crate::CloseReason;
 
 /// How a turn of [`Outgoing::flush`](crate::transport::Outgoing::flush) ended.
@@ -30,7 +30,7 @@ const TURN_BYTES: usize = 512 * 1024;
 const MAX_SLICES: usize = 64;
 
 thread_local! {
-    static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    static SCRATCH: RefCell<Scratch> = const { RefCell::new(Scratch::new()) };
 }
 
 impl Outbox<'_> {

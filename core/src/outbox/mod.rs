@@ -7,6 +7,7 @@ mod chunk;
 mod flush;
 mod lag;
 mod queue;
+mod scratch;
 
 use std::sync::Arc;
 use std::task::Waker;
@@ -19,6 +20,7 @@ pub use flush::Flushed;
 pub(crate) use lag::Bounds;
 use lag::{Lag, PROBE_INTERVAL};
 use queue::Queue;
+use scratch::Scratch;
 
 use crate::{CloseReason, Peer};
 

@@ -5,7 +5,7 @@ use std::io::IoSlice;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::{Chunk, Prefix};
+use super::{Chunk, Prefix, Scratch};
 use crate::Policy;
 
 #[derive(Debug, Default)]
@@ -84,22 +84,23 @@ impl Queue {
     /// need a prefix are completed in `scratch`.
     pub(super) fn gather<'a>(
         &'a self,
-        scratch: &'a mut Vec<u8>,
+        scratch: &'a mut Scratch,
         slices: &mut [IoSlice<'a>],
     ) -> usize {
-        scratch.clear();
-        let mut taken = 0;
+        let (mut taken, mut to_complete) = (0, 0);
         while let Some(entry) = self.chunks.get(taken)
             && taken < slices.len()
-            && scratch.len() < SCRATCH_BYTES
+            && to_complete < SCRATCH_BYTES
         {
-            if let Some(prefix) = &entry.prefix {
-                entry.fill_in(prefix, scratch);
+            if entry.prefix.is_some() {
+                to_complete += entry.head().len();
             }
             taken += 1;
         }
-        let (mut completed, mut written) = (&scratch[..], self.offset);
-        let parts = self.chunks.range(..taken).flat_map(|entry| {
+        let entries = self.chunks.range(..taken);
+        let prefixed = (entries.clone()).filter_map(|e| Some((&e.chunk, e.prefix.as_ref()?)));
+        let (mut completed, mut written) = (scratch.complete(prefixed), self.offset);
+        let parts = entries.flat_map(|entry| {
             let mut head = entry.head();
             if entry.prefix.is_some() {
                 (head, completed) = completed.split_at(head.len());

@@ -165,7 +165,7 @@ async fn feeds_with_different_prefixes_share_their_frames() {
     let hub = Hub::new();
     let server = server(&hub, Limits::default().droppable_frames(250));
     let mut readers = Vec::new();
-    for n in 10..30 {
+    for n in (100_000_000..).step_by(11_111_111).take(20) {
         let (client, feed) = subscriber(&server, "default/u", &[Key::prefix("")]).await;
         readers.push((n, client, feed.with_prefix(n.to_string().as_bytes())));
     }
