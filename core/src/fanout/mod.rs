@@ -25,6 +25,9 @@ use crate::{Event, Peer};
 /// A larger publish is cut into batches of this weight, and may wait between them.
 const BATCH_WEIGHT: usize = 256 * 1024;
 
+/// How many outboxes are brought into the cache at a time.
+const PRELOADED: usize = 64;
+
 /// Cuts `events` into batches. A large event is a batch of its own, so that it is never copied.
 pub(crate) fn batches(events: &[Event]) -> impl Iterator<Item = &[Event]> {
     let mut rest = events;
@@ -60,7 +63,7 @@ pub(crate) fn fan_out(mount: &Mount, batch: &[Event], congested: &mut Vec<Peer>)
     };
     if let [only] = &groups[..] {
         let selection = delivery.renderer.select(only.events.iter().copied());
-        only.feeds().for_each(|feed| delivery.push(feed, selection));
+        delivery.push_all(only, selection);
     } else {
         delivery.push_merged(&groups);
     }
@@ -170,6 +173,17 @@ struct Delivery<'a> {
 }
 
 impl Delivery<'_> {
+    fn push_all(&mut self, group: &Group<'_>, selection: SelectionId) {
+        let mut ahead = group.feeds();
+        for (count, feed) in group.feeds().enumerate() {
+            if count % PRELOADED == 0 {
+                let next = ahead.by_ref().take(PRELOADED);
+                next.for_each(|feed| feed.peer.outbox().preload());
+            }
+            self.push(feed, selection);
+        }
+    }
+
     /// Gives each feed the events of all its groups, once each and in order.
     fn push_merged(&mut self, groups: &[Group<'_>]) {
         let mut memberships = Vec::new();

@@ -7,6 +7,7 @@ mod chunk;
 mod flush;
 mod lag;
 mod queue;
+mod ring;
 mod scratch;
 
 use std::sync::Arc;
@@ -20,6 +21,7 @@ pub use flush::Flushed;
 pub(crate) use lag::Bounds;
 use lag::{Lag, PROBE_INTERVAL};
 use queue::Queue;
+use ring::Ring;
 use scratch::Scratch;
 
 use crate::{CloseReason, Peer};
@@ -146,6 +148,14 @@ impl<'a> Outbox<'a> {
         let writer = state.writer.take();
         self.break_off(&mut state);
         drop((state, writer));
+    }
+
+    /// Brings the outbox into the processor's cache. Done for many in a row, the misses overlap,
+    /// which those behind a lock or a system call cannot.
+    #[inline]
+    pub(crate) fn preload(self) {
+        // Reads that take no lock: before the outbox, in it and after it.
+        std::hint::black_box((self.bounds(), self.slot().state.is_locked(), self.0.id()));
     }
 
     pub(crate) fn queued_bytes(self) -> usize {

@@ -1,16 +1,16 @@
 //! The chunks that wait for one socket, and the ways of dropping some.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::HashSet;
 use std::io::IoSlice;
 use std::ops::Deref;
 use std::sync::Arc;
 
-use super::{Chunk, Prefix, Scratch};
+use super::{Chunk, Prefix, Ring, Scratch};
 use crate::Policy;
 
 #[derive(Debug, Default)]
 pub(super) struct Queue {
-    chunks: VecDeque<Entry>,
+    chunks: Ring<Entry>,
     /// How much of the first chunk has been written.
     offset: usize,
     /// How many chunks at the front no control frame may pass.
@@ -26,9 +26,6 @@ struct Entry {
     chunk: Arc<Chunk>,
     prefix: Option<Prefix>,
 }
-
-/// An empty queue keeps this many slots, so that a lone event needs no allocation.
-const IDLE_SLOTS: usize = 1;
 
 /// How many control frames wait for a full socket. RFC 6455 owes only the latest ping a pong.
 const MAX_URGENT: u32 = 16;
@@ -56,10 +53,8 @@ impl Queue {
 
     pub(super) fn push(&mut self, chunk: Arc<Chunk>, prefix: Option<Prefix>) {
         self.count(&chunk);
-        if self.chunks.capacity() == 0 {
-            self.chunks.reserve_exact(IDLE_SLOTS);
-        }
-        self.chunks.push_back(Entry { chunk, prefix });
+        self.chunks
+            .insert(self.chunks.len(), Entry { chunk, prefix });
     }
 
     /// Queues a control frame ahead of the data, but after earlier control frames.
@@ -97,7 +92,7 @@ impl Queue {
             }
             taken += 1;
         }
-        let entries = self.chunks.range(..taken);
+        let entries = self.chunks.iter().take(taken);
         let prefixed = (entries.clone()).filter_map(|e| Some((&e.chunk, e.prefix.as_ref()?)));
         let (mut completed, mut written) = (scratch.complete(prefixed), self.offset);
         let parts = entries.flat_map(|entry| {
@@ -121,21 +116,18 @@ impl Queue {
 
     /// All that is queued, if it lies ready in one piece.
     pub(super) fn as_single(&self) -> Option<&[u8]> {
-        let only = self.chunks.front().filter(|_| self.chunks.len() == 1)?;
+        let only = self.chunks.get(0).filter(|_| self.chunks.len() == 1)?;
         (only.prefix.is_none() && only.tail().is_empty()).then(|| &only.head()[self.offset..])
     }
 
     pub(super) fn advance(&mut self, written: usize) {
         self.offset += written;
-        while let Some(first) = self.chunks.front()
+        while let Some(first) = self.chunks.get(0)
             && first.len() <= self.offset
         {
             self.offset -= first.len();
             self.urgent = self.urgent.saturating_sub(1);
             self.remove(0);
-        }
-        if self.is_empty() && self.chunks.capacity() > IDLE_SLOTS {
-            self.chunks = VecDeque::new();
         }
     }
 
@@ -172,10 +164,10 @@ impl Queue {
             } else if excess >= chunk.frames {
                 dropped += self.remove(at);
             } else {
-                let rest = chunk.without_first(excess);
-                self.count(&rest);
-                let whole = std::mem::replace(&mut self.chunks[at].chunk, rest);
-                self.discount(&whole);
+                let (chunk, prefix) = (chunk.without_first(excess), chunk.prefix.clone());
+                self.remove(at);
+                self.count(&chunk);
+                self.chunks.insert(at, Entry { chunk, prefix });
                 dropped += excess;
             }
         }
@@ -190,7 +182,7 @@ impl Queue {
     fn drop_where(&mut self, mut is_dropped: impl FnMut(&Chunk) -> bool) -> usize {
         let mut dropped = 0;
         for at in (self.first_movable()..self.chunks.len()).rev() {
-            if is_dropped(&self.chunks[at]) {
+            if self.chunks.get(at).is_some_and(|chunk| is_dropped(chunk)) {
                 dropped += self.remove(at);
             }
         }

@@ -25,12 +25,14 @@ use crate::{Bytes, CloseReason, Hub, Message, Policy, SubscribeError};
 #[derive(Clone)]
 pub struct Peer(pub(crate) Arc<Inner>);
 
+// In this order for `Outbox::preload`.
+#[repr(C)]
 pub(crate) struct Inner {
-    pub(crate) outbox: outbox::Slot,
     mount: Mount,
+    pub(crate) outbox: outbox::Slot,
     id: u64,
-    address: IpAddr,
     state: Mutex<State>,
+    address: IpAddr,
 }
 
 struct State {

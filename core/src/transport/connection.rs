@@ -190,6 +190,13 @@ impl Outgoing {
         self.0.outbox().flush(cx, socket)
     }
 
+    /// Brings what a flush needs into the processor's cache, and has no other effect. Before
+    /// flushing a few dozen connections, call it on them all: the cache misses then overlap.
+    #[inline]
+    pub fn preload(&self) {
+        self.0.outbox().preload();
+    }
+
     /// Queues a ping.
     pub fn ping(&self) {
         let ping = self.0.chunk(Opcode::Ping, Bytes::new());

@@ -60,6 +60,7 @@ impl Lane {
     }
 
     async fn take_turn(&self) {
+        self.preload();
         let mut bytes = 0;
         for count in 1..=SOCKETS_PER_TURN {
             bytes += self.next(count % HEAVY_EVERY == 0).await.flush();
@@ -67,6 +68,12 @@ impl Lane {
                 break;
             }
         }
+    }
+
+    /// Only for light connections: a heavy one's cache misses are nothing beside its write.
+    fn preload(&self) {
+        let light = &self.0.lock().light;
+        (light.iter().take(SOCKETS_PER_TURN)).for_each(|link| link.preload());
     }
 
     async fn next(&self, prefers_heavy: bool) -> Arc<Link> {

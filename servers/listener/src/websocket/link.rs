@@ -56,6 +56,12 @@ impl Link {
         self.is_heavy.load(Relaxed)
     }
 
+    /// Brings what a flush needs into the processor's cache.
+    pub(super) fn preload(&self) {
+        std::hint::black_box((self.io.is_locked(), self.is_heavy()));
+        self.outgoing.preload();
+    }
+
     /// Gives the socket its turn, and tells how many bytes it took.
     pub(super) fn flush(self: Arc<Self>) -> usize {
         let waker = Waker::from(Arc::clone(&self));
