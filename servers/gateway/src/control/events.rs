@@ -260,7 +260,8 @@ fn with<T>(event: Event, value: Option<T>, set: impl FnOnce(Event, T) -> Event) 
 
 /// Go writes an empty list as null, which must not turn no one into everyone.
 fn parse_audience<E: Error>(users: Option<Vec<String>>) -> Result<Vec<String>, E> {
-    users.ok_or_else(|| E::custom("is null; send [] to reach no one, or leave it out to reach all"))
+    users
+        .ok_or_else(|| E::custom("is null (send [] to reach no one, or leave it out to reach all)"))
 }
 
 fn parse_op<E: Error>(name: Option<Text<'_>>) -> Result<Op, E> {
