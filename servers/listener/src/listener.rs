@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use isogloss_core::http::{Body, Client, Request, Response};
+use isogloss_core::transport::Mount;
 use isogloss_core::{BoxError, Hub};
 use tokio::net::TcpListener;
 
@@ -47,6 +48,11 @@ impl Listener {
     /// Starts on a listener whose dialects get `hub`'s events.
     pub fn builder(hub: &Hub) -> ListenerBuilder {
         ListenerBuilder::new(hub)
+    }
+
+    /// The dialects that it serves, in the order in which they were mounted.
+    pub fn mounts(&self) -> &[Mount] {
+        &self.0.router.mounts
     }
 
     /// Accepts connections until [`shutdown`](Self::shutdown) begins. Failures to accept, as when

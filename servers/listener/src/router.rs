@@ -32,7 +32,7 @@ pub(crate) struct Router {
     sockets: Vec<Claim<Socket>>,
     routes: Vec<Claim<Route>>,
     /// Kept even without a path, since a dropped mount gets no events.
-    _mounts: Vec<Mount>,
+    pub(crate) mounts: Vec<Mount>,
 }
 
 pub(crate) enum Target<'a> {
@@ -90,7 +90,7 @@ impl Router {
         Ok(Self {
             sockets,
             routes,
-            _mounts: mounts,
+            mounts,
         })
     }
 
