@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use compact_str::CompactString;
 use parking_lot::Mutex;
-use smallvec::SmallVec;
 
+use crate::keys::Keys;
 use crate::outbox::{Chunk, Prefix, Pushed};
 use crate::{CloseReason, Event, Key, Peer, SubscribeError};
 
@@ -19,8 +19,7 @@ use crate::{CloseReason, Event, Key, Peer, SubscribeError};
 /// [`Admitted::feed`](crate::Admitted::feed).
 pub struct Feed {
     subscriber: Arc<Subscriber>,
-    /// Sorted.
-    keys: SmallVec<[Key; 1]>,
+    keys: Keys,
 }
 
 /// Decides which of the events that match a feed's keys it gets.
@@ -67,7 +66,7 @@ impl Feed {
             tenant: tenant.into(),
             gate: Mutex::default(),
         });
-        let keys = SmallVec::new();
+        let keys = Keys::default();
         Self { subscriber, keys }
     }
 
@@ -115,9 +114,9 @@ impl Feed {
 
     /// Adds a key, if the feed does not hold it. On return it is live, on every node.
     pub async fn subscribe(&mut self, key: Key) -> Result<(), SubscribeError> {
-        let Err(at) = self.keys.binary_search(&key) else {
+        if self.keys.contains(&key) {
             return Ok(());
-        };
+        }
         if key.name().len().max(key.id().map_or(0, <[u8]>::len)) > Event::MAX_NAME_BYTES {
             return Err(SubscribeError::TooLong(Event::MAX_NAME_BYTES));
         }
@@ -134,36 +133,34 @@ impl Feed {
             .registry()
             .write()
             .insert(&key, &self.subscriber, broker);
-        self.keys.insert(at, key);
+        self.keys.insert(key);
         Ok(broker.settle().await.inspect_err(try_again)?)
     }
 
     /// Removes a key, and tells whether the feed held it. On return nothing more is queued for it.
     pub fn unsubscribe(&mut self, key: &Key) -> bool {
-        let Ok(at) = self.keys.binary_search(key) else {
+        let Some(key) = self.keys.remove(key) else {
             return false;
         };
-        self.subscriber.leave(&[self.keys.remove(at)]);
+        self.subscriber.leave(&[key]);
         true
     }
 
     /// Removes the keys that `keep` refuses.
     pub fn retain(&mut self, keep: impl FnMut(&Key) -> bool) {
-        let (kept, gone): (SmallVec<_>, SmallVec<_>) = self.keys.drain(..).partition(keep);
-        self.keys = kept;
-        self.subscriber.leave(&gone);
+        self.subscriber.leave(&self.keys.retain(keep));
     }
 
     /// The keys that it holds.
     pub fn keys(&self) -> &[Key] {
-        &self.keys
+        self.keys.as_slice()
     }
 }
 
 impl Drop for Feed {
     fn drop(&mut self) {
         let Subscriber { id, peer, gate, .. } = &*self.subscriber;
-        self.subscriber.leave(&self.keys);
+        self.subscriber.leave(self.keys());
         peer.remove_feed(*id);
         if let Some(gate) = &mut *gate.lock() {
             gate.take_held(peer);
@@ -174,7 +171,7 @@ impl Drop for Feed {
 impl fmt::Debug for Feed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Feed")
-            .field("keys", &self.keys)
+            .field("keys", &self.keys())
             .finish_non_exhaustive()
     }
 }

@@ -75,6 +75,7 @@ mod frame;
 mod hub;
 mod json;
 mod key;
+mod keys;
 mod message;
 mod outbox;
 mod peer;
