@@ -33,6 +33,12 @@ impl Cozy {
     pub fn builder() -> CozyBuilder {
         CozyBuilder::new()
     }
+
+    /// The tenant to publish to for the instance at `domain`, port included, in Unicode or in
+    /// punycode. Once hosts are mapped, one that is not named has none: `*` would pool them all.
+    pub fn tenant_of(&self, domain: &str) -> Option<String> {
+        self.0.hosts.tenant_of(domain)
+    }
 }
 
 #[async_trait]

@@ -12,19 +12,42 @@ const ANY_HOST: &str = "*";
 /// A host's name behind a thin pointer, since an idle connection may hold one.
 pub(crate) type Host = Arc<String>;
 
-/// Tenants by lower-case host. While it is empty, each host is its own tenant.
+/// A host as clients send it, by which hosts are compared: in lower case, with each international
+/// label in its `xn--` form. A port stays.
+///
+/// ```
+/// let host = isogloss_cozy::canonical_host("BÜCHER.example:8080");
+/// assert_eq!(host, "xn--bcher-kva.example:8080");
+/// ```
+pub fn canonical_host(host: &str) -> String {
+    // Encoding takes quadratic time, and no host is this long.
+    if host.is_ascii() || host.len() > Event::MAX_NAME_BYTES {
+        return host.to_ascii_lowercase();
+    }
+    let (name, port) = host.split_at(host.rfind(':').unwrap_or(host.len()));
+    let labels =
+        name.split('.')
+            .map(str::to_lowercase)
+            .map(|label| match punycode::encode(&label) {
+                Ok(encoded) if !label.is_ascii() => format!("xn--{encoded}"),
+                _ => label,
+            });
+    labels.collect::<Vec<_>>().join(".") + port
+}
+
+/// Tenants by [canonical](canonical_host) host. While it is empty, each host is its own tenant.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Hosts(HashMap<String, (Host, String)>);
 
 impl Hosts {
     pub(crate) fn insert(&mut self, host: &str, tenant: String) {
-        let host = host.to_ascii_lowercase();
+        let host = canonical_host(host);
         self.0.insert(host.clone(), (host.into(), tenant));
     }
 
     /// The request's host, if it is served. Connections share the name of a mapped one.
     pub(crate) fn served(&self, request: &Request) -> Option<Host> {
-        let host = request.host()?.to_ascii_lowercase();
+        let host = canonical_host(request.host()?);
         if let Some((mapped, _)) = self.0.get(&host) {
             return Some(Arc::clone(mapped));
         }
@@ -38,9 +61,18 @@ impl Hosts {
         mapped.map_or(host, |(_, tenant)| tenant)
     }
 
+    /// The tenant of an instance that is known by its own name, and not just through `*`.
+    pub(crate) fn tenant_of(&self, domain: &str) -> Option<String> {
+        let host = canonical_host(domain);
+        match self.0.get(&host).filter(|_| host != ANY_HOST) {
+            Some((_, tenant)) => Some(tenant.clone()),
+            None => self.0.is_empty().then_some(host),
+        }
+    }
+
     /// Whether `domain` is `host`, or another name of the same instance.
     pub(crate) fn is_alias(&self, domain: &str, host: &str) -> bool {
-        let domain = domain.to_ascii_lowercase();
+        let domain = canonical_host(domain);
         let mapped = self.0.get(domain.as_str());
         domain == host || mapped.is_some_and(|(_, tenant)| tenant == self.tenant(host))
     }

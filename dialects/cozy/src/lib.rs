@@ -46,4 +46,5 @@ mod token;
 pub use builder::CozyBuilder;
 pub use dialect::Cozy;
 pub use error::ScopeError;
+pub use hosts::canonical_host;
 pub use token::Token;

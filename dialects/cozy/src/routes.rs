@@ -113,11 +113,12 @@ async fn notify(shared: &Shared, hub: &Hub, request: &mut Request) -> Result<(),
     })
 }
 
+/// The id is the rest of the path: an application's holds a slash, which clients do not escape.
 fn target(request: &Request) -> Option<(String, String)> {
     let (doctype, id) = request.uri().path().strip_prefix(PATH)?.split_once('/')?;
     let decode = |segment: &str| {
         let text = percent_decode_str(segment).decode_utf8().ok()?;
-        (!segment.is_empty() && !segment.contains('/')).then(|| text.into_owned())
+        (!segment.is_empty()).then(|| text.into_owned())
     };
     decode(doctype).zip(decode(id))
 }

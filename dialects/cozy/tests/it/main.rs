@@ -3,5 +3,6 @@
 mod auth;
 mod commands;
 mod events;
+mod hosts;
 mod notify;
 mod support;

@@ -42,6 +42,24 @@ async fn the_path_names_the_document_whatever_the_body_says() {
 }
 
 #[tokio::test]
+async fn the_id_is_the_rest_of_the_path() {
+    let stack = Stack::new();
+    let mut client = stack.open("io.cozy.apps").await;
+    assert!(subscribe(&mut client, "io.cozy.apps", "io.cozy.apps/drive").await);
+    let token = token("io.cozy.apps:POST:io.cozy.apps/drive");
+    let response = post(
+        &stack,
+        "io.cozy.apps/io.cozy.apps/drive",
+        &token,
+        JSON,
+        "{}",
+    )
+    .await;
+    assert_eq!(response.status(), 204);
+    assert_eq!(received(&mut client).await, ["io.cozy.apps/drive"]);
+}
+
+#[tokio::test]
 async fn what_is_refused_reaches_no_one() {
     let stack = Stack::with(|cozy| cozy.max_notification_bytes(100));
     let mut client = stack.open("a").await;
@@ -57,7 +75,6 @@ async fn what_is_refused_reaches_no_one() {
         ("io.cozy.sessions/1", &all, JSON, "{}", 400),
         (&long_id, &all, JSON, "{}", 400),
         ("a/", &all, JSON, "{}", 404),
-        ("a/1/2", &all, JSON, "{}", 404),
         ("a/%ff", &all, JSON, "{}", 404),
         ("A/1", "", JSON, "not JSON", 401),
         ("a/1", &token("a:POST:x:name"), JSON, r#"{"name":"x"}"#, 403),
