@@ -66,8 +66,8 @@ impl AgentsBuilder {
         self
     }
 
-    /// Closes the connection of an agent that reports faster than this, not counting its answers
-    /// to commands. Default: 10.
+    /// Reads an agent's reports no faster than this, after a burst of 500. Its answers to commands
+    /// do not count. Default: 10.
     pub fn reports_per_second(mut self, count: u32) -> Self {
         self.reports_per_second = count.max(1);
         self

@@ -46,7 +46,7 @@ impl Agents {
     }
 
     /// Sends a command once, on whichever node holds the agent, and gives the payload of the
-    /// `action_result` that ends it. An agent has at most 256 commands open.
+    /// `action_result` that ends it. An agent has at most 256 commands open, each of up to 1 MiB.
     ///
     /// Dropping the future stops the waiting, not the agent.
     pub async fn command(&self, agent_id: &str, command: Command) -> Result<Json, CommandError> {

@@ -2,7 +2,10 @@
 
 use isogloss_core::storage::StorageError;
 
-/// Why a command has no result. Only after the first two is it certain that it was not run.
+use super::wire::MAX_FRAME_BYTES;
+
+/// Why a command has no result. Only after `NotConnected`, `Busy` and `TooLarge` is it certain
+/// that it was not run.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum CommandError {
@@ -24,4 +27,7 @@ pub enum CommandError {
     /// The command could not be passed between nodes.
     #[error(transparent)]
     Storage(#[from] StorageError),
+    /// The command's frame would have this many bytes, which is more than an agent takes.
+    #[error("the command's frame would be {0} bytes, and an agent takes {MAX_FRAME_BYTES} at most")]
+    TooLarge(usize),
 }

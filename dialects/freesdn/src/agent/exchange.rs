@@ -66,10 +66,11 @@ impl Exchange {
         command: Command,
     ) -> Result<Json, CommandError> {
         let id = Uuid::new().to_string();
+        let frame = command.encode(&id)?;
         let found = timeout(ARRIVAL_WAIT, self.find(agent, &id)).await;
         let (connection, answer) = found.map_err(|_| CommandError::NotConnected)??;
         let order = Entry::Command(connection.clone(), id.clone()).put(&Order {
-            frame: command.encode(&id),
+            frame,
             timeout: command.timeout,
         });
         let _open = OpenCommand {

@@ -9,15 +9,16 @@ use super::Report;
 /// time and in order, and may send commands and wait for them.
 #[async_trait]
 pub trait Handler: Send + Sync + 'static {
-    /// Notes a new connection, and gives the schedules that the agent is to follow. With `None`
-    /// it keeps those that it has. Default: an empty list.
+    /// Notes a new connection, and gives the schedules that the agent is to follow. They replace
+    /// all that it has, its config file's too. With `None`, the default, it keeps those; so it does
+    /// if the list makes a frame of over 1 MiB.
     async fn connected(&self, agent: &Agent) -> Option<Vec<Json>> {
         let _ = agent;
-        Some(Vec::new())
+        None
     }
 
-    /// Takes a report of any type, heartbeats and the answers to commands included. While 32
-    /// wait for this, the agent is not read from.
+    /// Takes a report of any type, heartbeats and the answers to commands included. While 512,
+    /// or 32 MiB of them, wait for this, the agent is not read from.
     async fn report(&self, agent: &Agent, report: Report);
 
     /// Notes the end of a connection, after its last report.

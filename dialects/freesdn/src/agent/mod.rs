@@ -26,7 +26,7 @@
 //! let agents = Agents::builder(&hub, OneAgent("its key".into())).build().await?;
 //! let mut agent = TestServer::new(&hub, agents.clone()).connect("/api/v1/agents/ws/a1").await?;
 //! agent.send(r#"{"agent_key":"its key","site_id":"hq"}"#).await;
-//! let (_auth_success, _update_schedule) = (agent.text().await, agent.text().await);
+//! let _auth_success = agent.text().await;
 //!
 //! let (result, ()) = tokio::join!(agents.command("a1", Command::new("restart")), async {
 //!     let id = &agent.json::<Value>().await["id"];

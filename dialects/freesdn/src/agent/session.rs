@@ -1,19 +1,17 @@
 //! What one agent sends.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use isogloss_core::{
     AuthError, CloseFrame, CloseReason, Credential, CredentialKind, Message, Peer, Principal,
-    Session, Throttle, async_trait,
+    Session, async_trait,
 };
 use serde_json::json;
-use tokio::time::Instant;
 
 use super::dialect::Shared;
 use super::link::Link;
 use super::wire::Hello;
-use super::{Agent, ROLE, Report};
+use super::{Agent, ROLE};
 
 const BAD_HELLO: u16 = 4001;
 const REFUSED: u16 = 4003;
@@ -25,9 +23,6 @@ pub(super) struct AgentSession {
     /// `None` until the agent is authenticated.
     link: Option<Link>,
     refusal_code: u16,
-    throttle: Throttle<()>,
-    /// How long the agent was not read from. What piled up meanwhile is not its fault.
-    held_up: Duration,
 }
 
 enum Rejection {
@@ -38,14 +33,11 @@ enum Rejection {
 
 impl AgentSession {
     pub(super) fn new(shared: Arc<Shared>, agent_id: Option<String>) -> Self {
-        let rate = shared.reports_per_second;
         Self {
             shared,
             agent_id,
             link: None,
             refusal_code: REFUSED,
-            throttle: Throttle::new(rate, Duration::from_secs(1) / rate),
-            held_up: Duration::ZERO,
         }
     }
 
@@ -90,33 +82,15 @@ impl AgentSession {
         vouches(admitted.principal(), &agent).map_err(|message| counted(REFUSED, message))?;
         Ok(agent)
     }
-
-    fn is_within_rate(&mut self) -> bool {
-        let interval = Duration::from_secs(1) / self.shared.reports_per_second;
-        self.throttle.take(()).is_ok() || {
-            let rest = self.held_up.checked_sub(interval);
-            self.held_up = rest.unwrap_or_default();
-            rest.is_some()
-        }
-    }
 }
 
 #[async_trait]
 impl Session for AgentSession {
     async fn message(&mut self, peer: &Peer, message: Message) {
-        let Some(link) = &self.link else {
+        let Some(link) = &mut self.link else {
             return self.first_message(peer, &message).await;
         };
-        let started = Instant::now();
-        let report = message.as_text().and_then(|text| Report::decode(text).ok());
-        let is_answer = match report {
-            Some(report) => link.take(report).await,
-            None => false,
-        };
-        self.held_up += started.elapsed();
-        if !is_answer && !self.is_within_rate() {
-            peer.close(CloseReason::RateLimited);
-        }
+        link.take(&message).await;
     }
 
     fn revalidated(&mut self, peer: &Peer) {

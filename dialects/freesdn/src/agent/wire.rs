@@ -5,7 +5,11 @@ use std::time::Duration;
 use isogloss_core::{Json, JsonError};
 use serde::{Deserialize, Serialize};
 
+use super::CommandError;
 use crate::stamp::Time;
+
+/// The agent's WebSocket library hangs up on a longer message.
+pub(super) const MAX_FRAME_BYTES: usize = 1 << 20;
 
 /// Something for an agent to do.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -83,9 +87,9 @@ impl Command {
         self
     }
 
-    pub(super) fn encode(&self, id: &str) -> String {
+    pub(super) fn encode(&self, id: &str) -> Result<String, CommandError> {
         let text = |text: Option<&str>| serde_json::Value::from(text);
-        format!(
+        let frame = format!(
             r#"{{"id":{},"type":{},"payload":{},"correlation_id":{},"priority":{},"timeout_seconds":{:?},"created_at":"{}"}}"#,
             text(Some(id)),
             text(Some(&self.kind)),
@@ -94,7 +98,11 @@ impl Command {
             self.priority,
             self.timeout.as_secs_f64(),
             Time::now(),
-        )
+        );
+        match frame.len() {
+            ..=MAX_FRAME_BYTES => Ok(frame),
+            bytes => Err(CommandError::TooLarge(bytes)),
+        }
     }
 }
 

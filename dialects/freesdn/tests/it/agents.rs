@@ -136,7 +136,7 @@ async fn answers_find_their_commands_and_progress_ends_none() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn open_commands_are_capped_and_their_answers_are_not_rate_limited() {
+async fn open_commands_are_capped_and_their_answers_are_not_paced() {
     let node = AgentNode::new().await;
     let mut agent = node.open().await;
     let (mut waiting, mut commands) = (tokio::task::JoinSet::new(), Vec::new());
@@ -151,11 +151,11 @@ async fn open_commands_are_capped_and_their_answers_are_not_rate_limited() {
         report(&mut agent, "action_result", command, json!({})).await;
     }
     assert!(waiting.join_all().await.iter().all(Result::is_ok));
-    for count in 1..=11 {
+    let start = Instant::now();
+    for _ in 0..510 {
         report(&mut agent, "action_result", &commands[0], json!({})).await;
-        assert_eq!(agent.peer().close_reason().is_some(), count == 11);
     }
-    assert_eq!(agent.closed().await.code(), 1008);
+    assert_eq!(start.elapsed(), Duration::from_secs(1));
 }
 
 #[tokio::test(start_paused = true)]
@@ -178,19 +178,76 @@ async fn reports_reach_the_handler_in_order_even_after_the_agent_has_gone() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_backlog_behind_a_slow_handler_is_not_held_against_the_agent() {
+async fn a_backlog_is_read_at_once_and_more_is_paced_with_nothing_lost() {
     let (node, mut diary) = with_diary().await;
-    let mut agent = node.open().await;
-    tokio::spawn(async move {
-        sleep(Duration::from_secs(20)).await;
-        while diary.recv().await.is_some() {}
-    });
-    let start = Instant::now();
-    for sent in 0..120 {
-        tokio::time::sleep_until(start + Duration::from_millis(200) * sent).await;
-        agent.send(r#"{"type":"log"}"#).await;
+    let (mut agent, start) = (node.open().await, Instant::now());
+    for number in 0..500 {
+        send(&mut agent, json!({"type": number.to_string()})).await;
     }
+    assert_eq!(start.elapsed(), Duration::ZERO);
+
+    // Both the handler and the pace hold the agent up for longer than a heartbeat may take.
+    let heard = tokio::spawn(async move {
+        sleep(Duration::from_secs(100)).await;
+        for number in 0..2500 {
+            assert_eq!(diary.recv().await.unwrap(), number.to_string());
+        }
+    });
+    for number in 500..2500 {
+        send(&mut agent, json!({"type": number.to_string()})).await;
+    }
+    heard.await.unwrap();
+    assert_eq!(start.elapsed().as_secs(), 248);
     assert_eq!(agent.peer().close_reason(), None);
+    assert_eq!(node.agents.connected().len(), 1);
+}
+
+/// Gives every agent one schedule: a text of this length.
+struct Timetable(usize);
+
+#[async_trait]
+impl Handler for Timetable {
+    async fn connected(&self, _: &Agent) -> Option<Vec<Json>> {
+        Some(vec![Json::encode(&"x".repeat(self.0)).unwrap()])
+    }
+
+    async fn report(&self, _: &Agent, _: Report) {}
+}
+
+#[tokio::test(start_paused = true)]
+async fn schedules_are_sent_only_when_they_are_known_and_fit() {
+    let with = async |length| {
+        AgentNode::with(&Hub::new(), |agents| agents.handler(Timetable(length))).await
+    };
+    let told = next(&mut with(1).await.open().await).await;
+    assert_eq!(told["type"], "update_schedule");
+    assert_eq!(told["payload"], json!({"schedules": ["x"]}));
+    for node in [AgentNode::new().await, with((1 << 20) - 50).await] {
+        assert_eq!(next(&mut node.open().await).await["type"], "get_health");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_command_is_sent_only_if_its_frame_fits_the_agent() {
+    let node = AgentNode::new().await;
+    let mut agent = node.open().await;
+    let send = async |length| {
+        let payload = Json::encode(&json!({"a": "x".repeat(length)})).unwrap();
+        let command = Command::new("x").with_payload(payload);
+        let command = command.with_timeout(Duration::from_secs(1));
+        node.agents.command("a1", command).await.unwrap_err()
+    };
+    let CommandError::TooLarge(bytes) = send(1 << 20).await else {
+        panic!("the command was sent");
+    };
+    let longest = (2 << 20) - bytes;
+    assert!(matches!(
+        send(longest + 1).await,
+        CommandError::TooLarge(1_048_577)
+    ));
+    assert!(agent.pending().await.is_empty());
+    assert!(matches!(send(longest).await, CommandError::TimedOut));
+    assert_eq!(agent.text().await.len(), 1 << 20);
 }
 
 #[tokio::test(start_paused = true)]

@@ -85,7 +85,6 @@ impl AgentNode {
         let mut agent = self.connect("a1").await;
         send(&mut agent, hello()).await;
         assert_eq!(next(&mut agent).await["type"], "auth_success");
-        assert_eq!(next(&mut agent).await["type"], "update_schedule");
         agent
     }
 }
