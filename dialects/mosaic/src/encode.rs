@@ -2,6 +2,7 @@
 
 use isogloss_core::{Encoder, Event, Json, Key, Policy, Skip};
 
+use crate::order::in_order;
 use crate::wire::{DESCRIBED, Focus, INSPECTOR};
 
 /// Each tab that adds a list to an inspector tick, with the list's field.
@@ -35,13 +36,14 @@ pub(crate) fn frame(topics: &[Key], event: &Event, frame: &mut Encoder<'_>) -> R
         .push_json_str(topic);
     frame
         .push_str(r#","payload":"#)
-        .push_str(payload)
+        .push_str(&in_order(topic, payload))
         .push_str("}");
     Ok(())
 }
 
 /// The frame of one of the described types, which need no escaping.
 pub(crate) fn envelope(described: &str, payload: &str) -> String {
+    let payload = in_order(described, payload);
     format!(r#"{{"type":"{described}","payload":{payload}}}"#)
 }
 

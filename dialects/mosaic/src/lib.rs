@@ -33,6 +33,7 @@ mod dialect;
 mod encode;
 mod error;
 mod focus;
+mod order;
 mod routes;
 mod session;
 mod snapshots;

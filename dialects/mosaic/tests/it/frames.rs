@@ -186,3 +186,29 @@ async fn a_stalled_reader_is_held_64_frames_and_resumes_with_the_current_snapsho
     assert_eq!(lists, [&frame("torrents:tick", json!([499]))]);
     assert_eq!(held.last(), Some(&frame("news", json!(499))));
 }
+
+#[tokio::test]
+async fn a_torrent_list_is_sent_newest_first_with_its_rows_as_published() {
+    let site = Site::new().await;
+    let mut early = site.connect(&[ALICE]).await;
+    let [a, b, c, d] = [
+        r#"{"id":"z", "added_at":9007199254740993,"n":1.50}"#,
+        r#"{"added_at":9007199254740992,"id":"y"}"#,
+        r#"{"id":"\u0061","added_at":9.0}"#,
+        r#"{"id":"b","added_at":9}"#,
+    ];
+    let unchanged = |list: String| (list.clone(), list);
+    for (published, sent) in [
+        (format!("[{d}, {b},{c},{a}]"), format!("[{a},{b},{c},{d}]")),
+        unchanged(format!("[ {a}, {d} ]")),
+        unchanged(format!(r#"[{d},{a},{{"id":"c"}}]"#)),
+        unchanged(format!(r#"[{d},[10,"c"]]"#)),
+        unchanged(format!(r#"{{"rows":[{d},{a}]}}"#)),
+    ] {
+        let tick = Event::new("torrents:tick").with_data(Json::parse(&published).unwrap());
+        site.hub.publish([tick]).await.unwrap();
+        let expected = format!(r#"{{"type":"torrents:tick","payload":{sent}}}"#);
+        assert_eq!(early.text().await, expected);
+        assert_eq!(site.connect(&[BOB]).await.text().await, expected);
+    }
+}
