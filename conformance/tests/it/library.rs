@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use isogloss_conformance::{Dialect, Level, Report, Status, Suite, Target};
 
-use crate::server::{KEY, Server, description};
+use crate::server::{KEY, Server, answering_pings_first, description};
 
 fn suite(server: &Server, settings: &str) -> Suite {
     let target = Target::from_toml(&(description() + settings)).unwrap();
@@ -101,6 +101,28 @@ async fn a_case_that_cannot_run_says_why() {
         let report = suite(&server, "").only(case).run().await;
         assert!(
             matches!(only_status(&report), Status::Skipped { reason, .. } if reason.contains(why)),
+            "{report}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_pong_may_come_before_the_close_but_not_in_its_place() {
+    for (code, timeout, passed) in [
+        (Some(1002), 60_000, 1),
+        (Some(1000), 60_000, 0),
+        (None, 200, 0),
+    ] {
+        let report = Suite::new(Dialect::Mosaic, &answering_pings_first(code).await)
+            .unwrap()
+            .target(Target::from_toml(&description()).unwrap())
+            .only("websocket.violation.stray_continuation")
+            .timeout(Duration::from_millis(timeout))
+            .run()
+            .await;
+        assert_eq!(
+            (report.passed(), report.failed()),
+            (passed, 1 - passed),
             "{report}"
         );
     }

@@ -3,6 +3,7 @@
 use futures_util::{SinkExt, StreamExt};
 use serde_json::{Value, json};
 use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     sync::broadcast,
 };
@@ -67,4 +68,22 @@ async fn serve(stream: TcpStream, mut frames: broadcast::Receiver<String>) {
             Ok(frame) = frames.recv() => if socket.send(Message::text(frame)).await.is_err() { return },
         }
     }
+}
+
+/// The URL of a server that answers its client's first bytes with a pong, and then closes with
+/// `code` or stays open.
+pub(crate) async fn answering_pings_first(code: Option<u16>) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("ws://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        let (mut stream, _) = listener.accept().await.unwrap();
+        tokio_tungstenite::accept_async(&mut stream).await.unwrap();
+        stream.read_u8().await.unwrap();
+        stream.write_all(b"\x8a\x0astill open").await.unwrap();
+        if let Some([high, low]) = code.map(u16::to_be_bytes) {
+            stream.write_all(&[0x88, 2, high, low]).await.unwrap();
+        }
+        _ = stream.read_to_end(&mut Vec::new()).await;
+    });
+    url
 }

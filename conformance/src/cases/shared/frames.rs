@@ -155,11 +155,12 @@ async fn after(cx: &Context, frames: &[Frame]) -> Verdict<Socket> {
     Ok(socket)
 }
 
-/// A ping follows the frames, so that a server that lets them pass is found out at once.
+/// A ping follows the frames, so that the transcript shows whether the server read on. A pong alone
+/// is no fault: some servers answer all pings of one read before they look at its messages.
 async fn fatal(cx: &Context, frames: &[Frame], code: u16) -> Verdict {
     let frames = [frames, &[Frame::new(opcode::PING, "still open")]].concat();
     let expected = format!("close {code}, or the end of the connection");
-    let pick = |it: &Message| (it.is_end() || matches!(it, Message::Pong(_))).then(|| it.clone());
+    let pick = |it: &Message| it.is_end().then(|| it.clone());
     match after(cx, &frames).await?.find_map(&expected, pick).await? {
         Message::Dropped | Message::Close { code: None, .. } => Ok(()),
         Message::Close {
