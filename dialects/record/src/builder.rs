@@ -118,6 +118,7 @@ impl RelayBuilder {
             ledger,
             policy: self.policy,
             filters: Arc::default(),
+            connections: Default::default(),
             max_queries: self.max_queries,
             query_timeout: self.query_timeout,
             service_url: self.service_url,

@@ -1,15 +1,17 @@
 //! The relay, as the core sees it.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 
 use isogloss_core::http::{Handshake, HeaderValue, Refusal, RequestExt, StatusCode, header};
 use isogloss_core::{
     Dialect, Encoder, Endpoint, Event, Hub, Peer, Principal, Session, Skip, async_trait,
 };
+use parking_lot::Mutex;
 
 use crate::intake::Intake;
 use crate::ledger::Ledger;
 use crate::live::LiveFilters;
+use crate::queries::Queries;
 use crate::session::RelaySession;
 use crate::store::RecordStore;
 use crate::wire::{SUBPROTOCOL, SubmissionCode};
@@ -31,6 +33,8 @@ pub(crate) struct Shared {
     pub(crate) ledger: Arc<Ledger>,
     pub(crate) policy: Arc<dyn RecordPolicy>,
     pub(crate) filters: Arc<LiveFilters>,
+    /// By peer id. A session removes its own.
+    pub(crate) connections: Mutex<BTreeMap<u64, Arc<Queries>>>,
     pub(crate) max_queries: usize,
     pub(crate) query_timeout: Duration,
     pub(crate) service_url: Option<HeaderValue>,
@@ -56,6 +60,15 @@ impl Relay {
         position: u64,
     ) -> Result<Vec<SubmissionCode>, StoreError> {
         self.0.ledger.apply(entries, Some(position)).await
+    }
+
+    /// Ends the open queries and subscriptions of each client whose
+    /// [`standing`](RecordPolicy::standing) is refused, with that code. Call it after adding a ban.
+    pub fn enforce_bans(&self) {
+        let connections: Vec<_> = self.0.connections.lock().values().cloned().collect();
+        for queries in connections {
+            queries.enforce_ban();
+        }
     }
 
     /// The position of the last batch that changed the store. Follow the log from after it.

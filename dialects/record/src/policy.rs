@@ -20,8 +20,17 @@ use crate::{Filter, Record};
 /// }
 /// ```
 pub trait RecordPolicy: Send + Sync + 'static {
-    /// Asked before any work is spent on a Get, Query, Subscribe or Submission: the place for bans.
+    /// Asked before any work is spent on a Get, Query, Subscribe or Submission. A ban given here
+    /// also ends the connection's open queries.
     fn admit(&self, client: &Client) -> Result<(), Rejection> {
+        let _ = client;
+        Ok(())
+    }
+
+    /// Asked before [`admit`](Self::admit), and about every connection at
+    /// [`Relay::enforce_bans`](crate::Relay::enforce_bans), so it must not count as a request.
+    /// A refusal ends the connection's open queries.
+    fn standing(&self, client: &Client) -> Result<(), Rejection> {
         let _ = client;
         Ok(())
     }

@@ -5,9 +5,10 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use isogloss_core::http::Client;
 use isogloss_core::{Feed, Peer};
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use crate::cursor::{Cursor, Request};
 use crate::dialect::Shared;
@@ -24,10 +25,12 @@ const MAX_STREAMS: usize = 8;
 pub(crate) struct Queries {
     relay: Arc<Shared>,
     peer: Peer,
-    viewer: Option<PublicKey>,
+    client: Client,
     /// A task sends only under this lock, so nothing follows the end of its query.
     open: Mutex<HashMap<QueryId, Open>>,
     next_serial: AtomicU64,
+    /// What is left of [`MAX_REQUEST_BYTES`].
+    room: Arc<Semaphore>,
     streams: Semaphore,
     /// Streams take turns by the page, so only one page is ever ahead of the reader.
     turn: Semaphore,
@@ -36,45 +39,46 @@ pub(crate) struct Queries {
 struct Open {
     /// Tells this query from an earlier one with the same ID.
     serial: u64,
-    size: usize,
+    _room: Option<OwnedSemaphorePermit>,
     feed: Option<Feed>,
     /// Dropping this stops the task.
     _task: oneshot::Sender<()>,
 }
 
 impl Queries {
-    pub(crate) fn new(relay: Arc<Shared>, peer: Peer, viewer: Option<PublicKey>) -> Self {
+    pub(crate) fn new(relay: Arc<Shared>, peer: Peer, client: Client) -> Self {
         Self {
             relay,
             peer,
-            viewer,
+            client,
             open: Mutex::default(),
             next_serial: AtomicU64::default(),
+            room: Arc::new(Semaphore::new(MAX_REQUEST_BYTES)),
             streams: Semaphore::new(MAX_STREAMS),
             turn: Semaphore::new(1),
         }
     }
 
     pub(crate) fn has_room_for(&self, size: usize) -> bool {
-        let open = self.open.lock();
-        let held: usize = open.values().map(|query| query.size).sum();
-        open.len() < self.relay.max_queries && held + size <= MAX_REQUEST_BYTES
+        self.open.lock().len() < self.relay.max_queries && size <= self.room.available_permits()
     }
 
     /// Streams the stored results, and then resumes the held `feed` or, with none, closes the query.
     pub(crate) fn start(self: &Arc<Self>, id: QueryId, request: Request, feed: Option<Feed>) {
         let serial = self.next_serial.fetch_add(1, Ordering::Relaxed);
         let (_task, ended) = oneshot::channel();
-        let size = request.size();
+        let room = Arc::clone(&self.room).try_acquire_many_owned(request.size() as u32);
         self.open.lock().insert(
             id,
             Open {
                 serial,
-                size,
+                _room: room.ok(),
                 feed,
                 _task,
             },
         );
+        // A ban that came while the request was prepared did not find it open.
+        self.enforce_ban();
         let queries = Arc::clone(self);
         self.peer.spawn(async move {
             tokio::select! {
@@ -90,8 +94,21 @@ impl Queries {
         self.open.lock().remove(&id);
     }
 
-    pub(crate) fn end_all(&self) -> Vec<QueryId> {
-        self.open.lock().drain().map(|(id, _)| id).collect()
+    /// Ends every open query, and says so if there is a `code`.
+    pub(crate) fn end_all(&self, code: Option<QueryCode>) {
+        let mut open = self.open.lock();
+        for (id, query) in open.drain() {
+            drop(query);
+            if let Some(code) = code {
+                reply(&self.peer, ServerMessage::QueryClosed { id, code });
+            }
+        }
+    }
+
+    pub(crate) fn enforce_ban(&self) {
+        if let Err(ban) = self.relay.policy.standing(&self.client) {
+            self.end_all(Some(ban.into()));
+        }
     }
 
     /// Returns the position of the snapshot that was sent.
@@ -114,7 +131,7 @@ impl Queries {
         serial: u64,
         request: Request,
     ) -> Result<u64, StoreError> {
-        let viewer = self.viewer;
+        let viewer = self.client.public_key().map(PublicKey::from_bytes);
         let mut progress = Progress::New(request);
         loop {
             let _turn = self.turn.acquire().await;

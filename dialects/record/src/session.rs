@@ -16,10 +16,11 @@ use crate::wire::{
     ClientMessage, DecodeError, QueryCode, QueryId, ServerMessage, SubmissionCode, id_prefix,
     record_prefix,
 };
-use crate::{Filter, PublicKey, Reference, encode};
+use crate::{Filter, PublicKey, Reference, Rejection, encode};
 
 pub(crate) struct RelaySession {
     relay: Arc<Shared>,
+    peer_id: u64,
     client: Client,
     admitted: Admitted,
     window: Window,
@@ -62,24 +63,31 @@ impl Session for RelaySession {
         }
     }
 
-    fn farewell(&mut self, peer: &Peer, reason: CloseReason) -> CloseFrame {
-        let open = self.queries.end_all();
-        if reason == CloseReason::Shutdown {
-            let code = QueryCode::SHUTTING_DOWN;
-            for id in open {
-                reply(peer, ServerMessage::QueryClosed { id, code });
-            }
-        }
+    fn farewell(&mut self, _: &Peer, reason: CloseReason) -> CloseFrame {
+        let is_shutdown = reason == CloseReason::Shutdown;
+        self.queries
+            .end_all(is_shutdown.then_some(QueryCode::SHUTTING_DOWN));
         reason.into()
+    }
+}
+
+impl Drop for RelaySession {
+    fn drop(&mut self) {
+        self.relay.connections.lock().remove(&self.peer_id);
     }
 }
 
 impl RelaySession {
     pub(crate) fn new(relay: Arc<Shared>, client: Client, admitted: Admitted, peer: &Peer) -> Self {
-        let viewer = client.public_key().map(PublicKey::from_bytes);
-        let queries = Arc::new(Queries::new(Arc::clone(&relay), peer.clone(), viewer));
+        let queries = Arc::new(Queries::new(Arc::clone(&relay), peer.clone(), client));
+        let peer_id = peer.id();
+        relay
+            .connections
+            .lock()
+            .insert(peer_id, Arc::clone(&queries));
         Self {
             relay,
+            peer_id,
             client,
             admitted,
             window: Window::new(),
@@ -93,8 +101,7 @@ impl RelaySession {
         id_prefix: [u8; 32],
         record: Result<Bytes, SubmissionCode>,
     ) {
-        let admitted = self.relay.policy.admit(&self.client);
-        let record = admitted.map_err(SubmissionCode::from).and(record);
+        let record = self.admit().map_err(SubmissionCode::from).and(record);
         let sender = (peer, self.client, &self.window);
         self.relay.intake.submit(sender, id_prefix, record).await;
     }
@@ -129,9 +136,18 @@ impl RelaySession {
     async fn prepare(&self, id: QueryId, size: usize) -> Result<(), QueryCode> {
         self.window.settled().await;
         self.queries.end(id);
-        self.relay.policy.admit(&self.client)?;
+        self.admit()?;
         let has_room = self.queries.has_room_for(size);
         has_room.then_some(()).ok_or(QueryCode::REJECTED_TOO_FAST)
+    }
+
+    fn admit(&self) -> Result<(), Rejection> {
+        let (policy, client) = (&self.relay.policy, &self.client);
+        let verdict = policy.standing(client).and_then(|()| policy.admit(client));
+        if let Err(ban @ (Rejection::TemporaryBan | Rejection::PermanentBan)) = verdict {
+            self.queries.end_all(Some(ban.into()));
+        }
+        verdict
     }
 
     fn allowed_filter(&self, bytes: &[u8], limit: u32) -> Result<Arc<Filter>, QueryCode> {

@@ -1,5 +1,7 @@
 //! Defaults, caps, the policy, a full store and shutdown.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use isogloss_core::http::Client;
@@ -7,7 +9,7 @@ use isogloss_record::store::DiskStore;
 use isogloss_record::wire::{ClientMessage, QueryCode, QueryId, ServerMessage, SubmissionCode};
 use isogloss_record::{Filter, Record, RecordPolicy, Rejection};
 
-use crate::support::{Q, Server, chats};
+use crate::support::{Q, Server, chats, key};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn defaults_allow_a_bulk_import_and_hundreds_of_open_queries() {
@@ -95,6 +97,40 @@ async fn a_policy_that_panics_costs_one_answer() {
         [SubmissionCode::INTERNAL_ERROR]
     );
     client.store(&chats(0..1, 0)).await;
+}
+
+#[tokio::test]
+async fn a_ban_ends_the_subscriptions_of_its_client_alone() {
+    /// Bans those who show a certificate, while it is set.
+    struct Bans(Arc<AtomicBool>);
+    impl RecordPolicy for Bans {
+        fn standing(&self, client: &Client) -> Result<(), Rejection> {
+            match self.0.load(SeqCst) && client.public_key().is_some() {
+                true => Err(Rejection::TemporaryBan),
+                false => Ok(()),
+            }
+        }
+    }
+    let is_banned = Arc::new(AtomicBool::new(false));
+    let server = Server::configured(|builder| builder.policy(Bans(Arc::clone(&is_banned))));
+    let mut quiet = server.connect_as(Some(&key(2))).await;
+    let mut asking = server.connect_as(Some(&key(3))).await;
+    let mut bystander = server.connect().await;
+    for client in [&mut quiet, &mut asking, &mut bystander] {
+        client.subscribe(&Filter::default()).await;
+    }
+    is_banned.store(true, SeqCst);
+    let ended = (vec![], Some(QueryCode::REJECTED_TEMP_BANNED));
+    let records = chats(0..1, 0);
+    let record = records[0].as_bytes();
+    asking.send(ClientMessage::Submission { record }).await;
+    assert_eq!(asking.results().await, ended);
+
+    server.relay.enforce_bans();
+    assert_eq!(quiet.results().await, ended);
+    server.connect().await.store(&records).await;
+    assert_eq!(bystander.unsubscribe().await, records);
+    quiet.expect_nothing().await;
 }
 
 #[tokio::test]
