@@ -3,7 +3,6 @@
 use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -15,27 +14,35 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
+use crate::census::Seat;
 use crate::stream::Stream;
-use crate::{Listener, Tls, proxy};
+use crate::unreadable::{Exchanges, HttpStream, MAX_HEAD_BYTES, MAX_HEADERS};
+use crate::{Listener, Tls, proxy, proxy_protocol};
 
 const BACKLOG: u32 = 8192;
 
 /// How long an HTTP connection may rest between requests: longer than proxies and pools keep one.
 const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(100);
 
-/// The most that a request's line and headers may hold, as with a large proxy's buffers.
-const MAX_HEAD_BYTES: usize = 64 * 1024;
-const MAX_HEADERS: usize = 256;
-
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Binds a socket for [`Listener::serve`], with a backlog that holds a storm of reconnections.
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    bind_beside(address, &[])
+}
+
+/// Does [`bind`], for one of several addresses. `[::]` takes IPv4 clients too on most systems;
+/// here it leaves them to an IPv4 address among `others` that has the same port.
+pub fn bind_beside(address: SocketAddr, others: &[SocketAddr]) -> io::Result<TcpListener> {
     let socket = match address {
         SocketAddr::V4(_) => TcpSocket::new_v4()?,
         SocketAddr::V6(_) => TcpSocket::new_v6()?,
     };
+    let takes_ipv4 = |other: &SocketAddr| other.is_ipv4() && other.port() == address.port();
+    if address.is_ipv6() && address.port() != 0 && others.iter().any(takes_ipv4) {
+        socket2::SockRef::from(&socket).set_only_v6(true)?;
+    }
     // On Windows this would let another process take the port.
     socket.set_reuseaddr(cfg!(not(windows)))?;
     socket.bind(address)?;
@@ -84,16 +91,10 @@ async fn accept_for_ever(listener: &Listener, socket: TcpListener, tls: Option<T
         match socket.accept().await {
             Ok((tcp, address)) => {
                 let client = Client::new(address.ip());
-                let is_proxy = proxy::is_trusted(client.address(), &listener.0.trusted_proxies);
-                let census = &listener.0.http_connections;
-                let Ok(seat) = census.enter((!is_proxy).then(|| client.network())) else {
-                    continue;
-                };
-                let (listener, tls) = (listener.clone(), tls.clone());
-                tokio::spawn(async move {
-                    serve_connection(listener, tcp, client, tls).await;
-                    drop(seat);
-                });
+                if let Some(seat) = take_seat(listener, client) {
+                    let (listener, tls) = (listener.clone(), tls.clone());
+                    tokio::spawn(serve_connection(listener, tcp, client, seat, tls));
+                }
             }
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             Err(error) => {
@@ -107,8 +108,52 @@ async fn accept_for_ever(listener: &Listener, socket: TcpListener, tls: Option<T
     }
 }
 
-async fn serve_connection(listener: Listener, tcp: TcpStream, client: Client, tls: Option<Tls>) {
+fn is_proxy(listener: &Listener, client: Client) -> bool {
+    proxy::is_trusted(client.address(), &listener.0.trusted_proxies)
+}
+
+fn take_seat(listener: &Listener, client: Client) -> Option<Seat> {
+    let network = (!is_proxy(listener, client)).then(|| client.network());
+    listener.0.http_connections.enter(network).ok()
+}
+
+/// The client that a proxy names, in a seat of its own.
+async fn behind_proxy(
+    listener: &Listener,
+    tcp: &mut TcpStream,
+    (proxy, seat): (Client, Seat),
+) -> Option<(Client, Seat)> {
+    match proxy_protocol::read_source(tcp).await {
+        Ok(None) => Some((proxy, seat)),
+        Ok(Some(source)) => {
+            drop(seat);
+            let client = Client::new(source);
+            Some((client, take_seat(listener, client)?))
+        }
+        Err(error) => {
+            tracing::debug!(proxy = %proxy.address(), %error, "a PROXY header cannot be read");
+            None
+        }
+    }
+}
+
+async fn serve_connection(
+    listener: Listener,
+    mut tcp: TcpStream,
+    client: Client,
+    seat: Seat,
+    tls: Option<Tls>,
+) {
     let deadline = Instant::now() + listener.0.header_timeout;
+    let (client, _seat) = if listener.0.proxy_protocol && is_proxy(&listener, client) {
+        let named = Box::pin(behind_proxy(&listener, &mut tcp, (client, seat)));
+        let Ok(Some(seated)) = timeout_at(deadline, named).await else {
+            return;
+        };
+        seated
+    } else {
+        (client, seat)
+    };
     let (stream, client) = match tls {
         None => (Stream::tcp(tcp), client),
         Some(tls) => match timeout_at(deadline, Box::pin(tls.accept(tcp, client))).await {
@@ -119,23 +164,29 @@ async fn serve_connection(listener: Listener, tcp: TcpStream, client: Client, tl
     };
 
     let has_asked = AtomicBool::new(false);
+    let exchanges = Exchanges::default();
     let service = service_fn(|request: http::Request<_>| {
         has_asked.store(true, Relaxed);
         let answer = listener
             .clone()
             .answer(request.map(Body::new), Some(client));
-        Box::pin(async move { Ok::<_, Infallible>(answer.await) })
+        let exchange = exchanges.begin();
+        Box::pin(
+            async move { Ok::<_, Infallible>(answer.await.map(|body| exchange.ending_with(body))) },
+        )
     });
-    let connection = http1::Builder::new()
+    let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HTTP_IDLE_TIMEOUT)
         .max_header_size(MAX_HEAD_BYTES)
         .max_headers(MAX_HEADERS)
         // A request that has arrived is run, though its sender has gone.
         .half_close(true)
-        .serve_connection(TokioIo::new(stream), service)
+        .serve_connection(
+            TokioIo::new(HttpStream::new(stream, exchanges.clone())),
+            service,
+        )
         .with_upgrades();
-    let mut connection = pin!(connection);
     let mut serving = listener.0.serving_http.watch();
     let silent_too_long = async {
         sleep_until(deadline).await;
@@ -144,10 +195,14 @@ async fn serve_connection(listener: Listener, tcp: TcpStream, client: Client, tl
         }
     };
     tokio::select! {
-        _ = connection.as_mut() => {}
+        ended = &mut connection => {
+            if let (Err(error), Some(parts)) = (ended, connection.into_parts()) {
+                Box::pin(parts.io.into_inner().explain(&error, &parts.read_buf)).await;
+            }
+        }
         () = silent_too_long => {}
         () = turned_off(&mut serving) => if has_asked.load(Relaxed) {
-            connection.as_mut().graceful_shutdown();
+            std::pin::Pin::new(&mut connection).graceful_shutdown();
             drop(connection.await);
         }
     }

@@ -20,6 +20,7 @@ pub struct ListenerBuilder {
     mounts: Vec<Mount>,
     routes: Vec<Route>,
     trusted_proxies: Vec<Network>,
+    proxy_protocol: bool,
     max_connections: usize,
     max_connections_per_address: Option<usize>,
     header_timeout: Duration,
@@ -42,6 +43,7 @@ impl ListenerBuilder {
             mounts: Vec::new(),
             routes: Vec::new(),
             trusted_proxies: Vec::new(),
+            proxy_protocol: false,
             max_connections: 1_000_000,
             max_connections_per_address: None,
             header_timeout: Duration::from_secs(10),
@@ -64,6 +66,14 @@ impl ListenerBuilder {
     /// Believes `X-Forwarded-For` and `X-Forwarded-Proto` from these addresses. Default: from none.
     pub fn trusted_proxies(mut self, networks: impl IntoIterator<Item = Network>) -> Self {
         self.trusted_proxies = networks.into_iter().collect();
+        self
+    }
+
+    /// Lets a [trusted proxy](Self::trusted_proxies) start a connection with a PROXY protocol
+    /// header, of version 1 or 2, whose source is then the client's address. One that sends none is
+    /// served as before. It has no effect on a listener within another server. Default: off.
+    pub fn proxy_protocol(mut self, is_read: bool) -> Self {
+        self.proxy_protocol = is_read;
         self
     }
 
@@ -102,6 +112,7 @@ impl ListenerBuilder {
             router: Router::new(self.mounts, self.routes)?,
             hub: self.hub,
             trusted_proxies: self.trusted_proxies,
+            proxy_protocol: self.proxy_protocol,
             websockets: Census::new(self.max_connections, per_address),
             http_connections: Census::new(MAX_HTTP_CONNECTIONS, http_per_address),
             header_timeout: self.header_timeout,

@@ -31,13 +31,15 @@ mod census;
 mod leftover;
 mod listener;
 mod proxy;
+mod proxy_protocol;
 mod router;
 mod stream;
 mod tls;
+mod unreadable;
 mod upgrade;
 mod websocket;
 
-pub use accept::bind;
+pub use accept::{bind, bind_beside};
 pub use builder::ListenerBuilder;
 pub use listener::Listener;
 pub use proxy::{Network, NetworkError};

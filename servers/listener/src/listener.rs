@@ -31,6 +31,7 @@ pub(crate) struct Shared {
     pub(crate) hub: Hub,
     pub(crate) router: Router,
     pub(crate) trusted_proxies: Vec<Network>,
+    pub(crate) proxy_protocol: bool,
     pub(crate) websockets: Arc<Census>,
     pub(crate) http_connections: Arc<Census>,
     pub(crate) header_timeout: Duration,

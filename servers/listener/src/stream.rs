@@ -10,6 +10,8 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use crate::unreadable::HttpStream;
+
 pub(crate) enum Stream {
     Tcp(TcpStream),
     #[cfg(target_os = "linux")]
@@ -30,8 +32,8 @@ impl Stream {
 
     /// Takes the socket back from hyper, with the bytes that were read past the handshake.
     pub(crate) fn upgraded(upgraded: Upgraded) -> (Self, Bytes) {
-        let foreign = match upgraded.downcast::<TokioIo<Self>>() {
-            Ok(parts) => return (parts.io.into_inner(), parts.read_buf),
+        let foreign = match upgraded.downcast::<TokioIo<HttpStream>>() {
+            Ok(parts) => return (parts.io.into_inner().stream, parts.read_buf),
             Err(foreign) => foreign,
         };
         match foreign.downcast::<TokioIo<TcpStream>>() {

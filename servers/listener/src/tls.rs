@@ -5,14 +5,17 @@ use std::sync::Arc;
 
 use isogloss_core::http::Client;
 use parking_lot::RwLock;
+use rustls::Error::InvalidCertificate;
 use rustls::client::danger::HandshakeSignatureValid;
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::{self, WebPkiSupportedAlgorithms, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{
-    CertificateError, DigitallySignedStruct, DistinguishedName, ServerConfig, SignatureScheme,
+    CertificateError, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig,
+    SignatureScheme,
 };
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
@@ -22,8 +25,14 @@ use crate::stream::{self, Stream};
 /// One address's TLS settings: versions 1.2 and 1.3. Clones share a [`reload`](Self::reload).
 #[derive(Debug, Clone)]
 pub struct Tls {
-    config: Arc<RwLock<Arc<ServerConfig>>>,
+    served: Arc<RwLock<Served>>,
     asks_for_certificates: bool,
+}
+
+#[derive(Debug)]
+struct Served {
+    config: Arc<ServerConfig>,
+    chain: Vec<CertificateDer<'static>>,
 }
 
 /// Why a certificate or key cannot be used.
@@ -47,7 +56,21 @@ impl Tls {
 
     /// Serves another chain and key to new connections. On an error the old ones stay.
     pub fn reload(&self, chain: &[u8], key: &[u8]) -> Result<(), TlsError> {
-        *self.config.write() = configure(chain, key, self.asks_for_certificates)?;
+        *self.served.write() = configure(chain, key, self.asks_for_certificates)?;
+        Ok(())
+    }
+
+    /// Fails if a certificate of the chain has expired, or is not valid yet. It is served all the
+    /// same, since this machine's clock may be what is wrong.
+    pub fn check_dates(&self) -> Result<(), TlsError> {
+        for (place, certificate) in self.served.read().chain.iter().enumerate() {
+            if let Some(problem) = date_problem(certificate) {
+                return Err(TlsError(match place {
+                    0 => format!("the certificate {problem}"),
+                    _ => format!("certificate {} of the chain {problem}", place + 1),
+                }));
+            }
+        }
         Ok(())
     }
 
@@ -57,7 +80,7 @@ impl Tls {
         client: Client,
     ) -> io::Result<(Stream, Client)> {
         stream::tune(&tcp);
-        let acceptor = TlsAcceptor::from(self.config.read().clone());
+        let acceptor = TlsAcceptor::from(self.served.read().config.clone());
         let stream = acceptor.accept(tcp).await?;
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         let client = chain
@@ -68,19 +91,15 @@ impl Tls {
     }
 
     fn load(chain: &[u8], key: &[u8], asks_for_certificates: bool) -> Result<Self, TlsError> {
-        let config = configure(chain, key, asks_for_certificates)?;
+        let served = configure(chain, key, asks_for_certificates)?;
         Ok(Self {
-            config: Arc::new(RwLock::new(config)),
+            served: Arc::new(RwLock::new(served)),
             asks_for_certificates,
         })
     }
 }
 
-fn configure(
-    chain: &[u8],
-    key: &[u8],
-    asks_for_certificates: bool,
-) -> Result<Arc<ServerConfig>, TlsError> {
+fn configure(chain: &[u8], key: &[u8], asks_for_certificates: bool) -> Result<Served, TlsError> {
     let chain: Vec<_> = CertificateDer::pem_slice_iter(&ascii(chain))
         .collect::<Result<_, _>>()
         .ok()
@@ -105,9 +124,27 @@ fn configure(
     } else {
         builder.with_no_client_auth()
     };
-    let mut config = builder.with_single_cert(chain, key).map_err(unusable)?;
+    let mut config = builder
+        .with_single_cert(chain.clone(), key)
+        .map_err(unusable)?;
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    Ok(Arc::new(config))
+    let config = Arc::new(config);
+    Ok(Served { config, chain })
+}
+
+/// A verifier looks at the dates before it looks for an issuer, so it needs no root to tell.
+fn date_problem(certificate: &CertificateDer<'_>) -> Option<&'static str> {
+    use CertificateError::{Expired, ExpiredContext, NotValidYet, NotValidYetContext};
+
+    let parsed = ParsedCertificate::try_from(certificate).ok()?;
+    let roots = RootCertStore::empty();
+    match verify_server_cert_signed_by_trust_anchor(&parsed, &roots, &[], UnixTime::now(), &[]) {
+        Err(InvalidCertificate(Expired | ExpiredContext { .. })) => Some("has expired"),
+        Err(InvalidCertificate(NotValidYet | NotValidYetContext { .. })) => {
+            Some("is not valid yet")
+        }
+        _ => None,
+    }
 }
 
 /// PEM is ASCII, so dropping all else undoes a byte-order mark and UTF-16 alike.

@@ -168,3 +168,18 @@ fn a_runtime_that_ends_takes_its_busy_connections_with_it() {
         drop(clients);
     }
 }
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn the_ipv6_wildcard_leaves_ipv4_to_an_address_of_the_same_port() {
+    use isogloss_listener::{bind, bind_beside};
+
+    let ipv4 = bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let taken = ipv4.local_addr().unwrap();
+    let wildcard = (std::net::Ipv6Addr::UNSPECIFIED, taken.port()).into();
+    let another_port = (taken.ip(), taken.port() - 1).into();
+    // Alone, it takes IPv4 too.
+    let alone = bind_beside(wildcard, &[wildcard, another_port]).unwrap_err();
+    assert_eq!(alone.kind(), std::io::ErrorKind::AddrInUse);
+    bind_beside(wildcard, &[wildcard, taken]).unwrap();
+}

@@ -4,5 +4,7 @@ mod delivery;
 mod frames;
 mod handshake;
 mod lifecycle;
+mod proxy_protocol;
 mod support;
 mod tls;
+mod unreadable;

@@ -9,7 +9,7 @@ use rcgen::{CertificateParams, KeyPair, PKCS_ED25519};
 use rustls::crypto::ring;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
-use tokio::io::{AsyncReadExt, BufReader};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
@@ -44,6 +44,21 @@ async fn dial(
     presents: Option<(&Identity, &Identity)>,
     version: &'static SupportedProtocolVersion,
 ) -> std::io::Result<Raw<TlsStream<TcpStream>>> {
+    secure(
+        TcpStream::connect(address).await?,
+        trusts,
+        presents,
+        version,
+    )
+    .await
+}
+
+async fn secure(
+    tcp: TcpStream,
+    trusts: &Identity,
+    presents: Option<(&Identity, &Identity)>,
+    version: &'static SupportedProtocolVersion,
+) -> std::io::Result<Raw<TlsStream<TcpStream>>> {
     let mut roots = RootCertStore::empty();
     roots.add(trusts.0.der().clone()).unwrap();
     let builder = ClientConfig::builder_with_provider(ring::default_provider().into());
@@ -59,7 +74,6 @@ async fn dial(
             builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(certified)))
         }
     };
-    let tcp = TcpStream::connect(address).await?;
     let connector = TlsConnector::from(Arc::new(config));
     Ok(Raw(BufReader::new(
         connector
@@ -159,4 +173,46 @@ fn pem_is_read_as_people_save_it() {
     assert!(Tls::new(windows(&chain).as_bytes(), &utf16(&key)).is_ok());
     let swapped = Tls::new(&key, &chain).unwrap_err();
     assert_eq!(swapped.to_string(), "the certificate is not in PEM form");
+}
+
+#[test]
+fn a_certificate_outside_its_dates_is_named() {
+    let key = KeyPair::generate_for(&PKCS_ED25519).unwrap();
+    let valid = |from, until| {
+        let mut params = CertificateParams::new(["localhost".into()]).unwrap();
+        params.not_before = rcgen::date_time_ymd(from, 1, 1);
+        params.not_after = rcgen::date_time_ymd(until, 1, 1);
+        params.self_signed(&key).unwrap().pem()
+    };
+    for (chain, expected) in [
+        (valid(2000, 3000), None),
+        (valid(2000, 2001), Some("the certificate has expired")),
+        (valid(3000, 3001), Some("the certificate is not valid yet")),
+        (
+            valid(2000, 3000) + &valid(2000, 2001),
+            Some("certificate 2 of the chain has expired"),
+        ),
+    ] {
+        let tls = Tls::new(chain.as_bytes(), key.serialize_pem().as_bytes()).unwrap();
+        let problem = tls.check_dates().err().map(|error| error.to_string());
+        assert_eq!(problem.as_deref(), expected);
+    }
+}
+
+#[tokio::test]
+async fn a_proxy_header_comes_before_the_handshake() {
+    let (server, own) = (
+        crate::proxy_protocol::trusting("127.0.0.1"),
+        Identity::new(),
+    );
+    let (chain, key) = own.pem();
+    let address = serve(&server, &Tls::new(&chain, &key).unwrap());
+    let mut tcp = TcpStream::connect(address).await.unwrap();
+    let header = b"PROXY TCP4 192.0.2.7 192.0.2.1 4711 443\r\n";
+    tcp.write_all(header).await.unwrap();
+    let mut client = secure(tcp, &own, None, &rustls::version::TLS13)
+        .await
+        .unwrap();
+    client.upgrade("/?whoami", "").await;
+    assert_eq!(client.text().await, "echo 192.0.2.7 true None");
 }
