@@ -1,9 +1,10 @@
 //! The default store, on LMDB.
 
-use std::{collections::BinaryHeap, fmt, fs, io, io::Write, ops::Bound, path::Path};
+use std::{collections::BinaryHeap, fmt, fs, ops::Bound, path::Path};
 
-use heed::{CommitOrAbort, Env, EnvOpenOptions, RoTxn, RwTxn, WithoutTls, types::Bytes};
+use heed::{CommitOrAbort, Env, RoTxn, RwTxn, WithoutTls, types::Bytes};
 
+use super::environment::{claim_process_id, create_files, map_what_fits};
 use super::{IndexKey, RecordStore, Scan, Transaction, View, Visitor};
 use crate::{Record, Reference, StoreError, Timestamp};
 
@@ -11,15 +12,13 @@ const FORMAT: u64 = 1;
 const FORMAT_KEY: &[u8] = b"format";
 const POSITION_KEY: &[u8] = b"position";
 
-/// How many snapshots can be open at once, over all processes. Each costs 64 bytes.
-const MAX_SNAPSHOTS: u32 = 32_768;
-
 /// An embedded [`RecordStore`] in one directory, indexed by ID, address, time, author, subkey, kind
 /// and tag.
 ///
 /// A crash or a full disk leaves it as of its last commit, with nothing to repair. Other processes
-/// may open it at the same time, which is how a running server is backed up. The directory must be
-/// on a local file system.
+/// may open it at the same time, which is how a running server is backed up. They are told apart by
+/// their ids, so of two with the same id, as in two containers, the second is refused. The directory
+/// must be on a local file system.
 #[derive(Clone)]
 pub struct DiskStore {
     env: Env<WithoutTls>,
@@ -34,7 +33,8 @@ impl DiskStore {
     }
 
     /// Like [`open`](Self::open), for a store that acts as if the disk were full at `max_size`
-    /// bytes. That much address space is reserved, but no memory or disk.
+    /// bytes. That much address space is reserved, but no memory or disk. Under a cap on address
+    /// space it takes less, and logs how far the store can then grow.
     pub fn with_max_size(dir: impl AsRef<Path>, max_size: usize) -> Result<Self, StoreError> {
         let dir = dir.as_ref();
         Self::open_in(dir, max_size).map_err(|cause| {
@@ -47,19 +47,9 @@ impl DiskStore {
 
     fn open_in(dir: &Path, max_size: usize) -> Result<Self, StoreError> {
         create_files(dir).map_err(StoreError::new)?;
-        // The map must be a whole number of pages, whatever their size on this system.
-        const MIB: usize = 1 << 20;
-        let mut options = EnvOpenOptions::new().read_txn_without_tls();
-        options
-            .map_size((max_size / MIB).max(1) * MIB)
-            .max_dbs(4)
-            .max_readers(MAX_SNAPSHOTS);
-        // SAFETY: the mapped file must change only through LMDB, under its lock file. The directory
-        // is the store's own, and no flag that weakens locking is set. The book's performance page
-        // has the gain over the engines that need no map.
-        #[allow(unsafe_code)]
-        let env = unsafe { options.open(dir) }.map_err(engine)?;
+        let env = map_what_fits(dir, max_size).map_err(engine)?;
         env.clear_stale_readers().map_err(engine)?;
+        claim_process_id(&env)?;
         let tables = Tables::open(&env).map_err(engine)?.map_err(|format| {
             StoreError::new(format!(
                 "it has format {format}, and this version reads only format {FORMAT}"
@@ -99,26 +89,6 @@ impl RecordStore for DiskStore {
 impl fmt::Debug for DiskStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("DiskStore").field(&self.env.path()).finish()
-    }
-}
-
-/// Makes the directory and LMDB's lock file, if they are missing. LMDB would make that file sparse
-/// and map it, so that on a full disk the first use of a further page would kill the process.
-fn create_files(dir: &Path) -> io::Result<()> {
-    let (mut directory, mut file) = (fs::DirBuilder::new(), fs::File::options());
-    #[cfg(unix)]
-    {
-        use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-        directory.mode(0o700);
-        file.mode(0o600);
-    }
-    directory.recursive(true).create(dir)?;
-    let path = dir.join("lock.mdb");
-    // Appending overwrites nothing, even if another process has begun to use the file.
-    match file.append(true).create_new(true).open(&path) {
-        Ok(mut file) => file.write_all(&vec![0; 64 * MAX_SNAPSHOTS as usize + 4096]),
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-        Err(error) => Err(error),
     }
 }
 
@@ -370,9 +340,21 @@ mod tests {
     fn the_lock_file_needs_no_more_disk_later() {
         use std::os::unix::fs::MetadataExt;
         let dir = tempfile::tempdir().unwrap();
+        // As a first start on a full disk leaves it.
+        fs::write(dir.path().join("lock.mdb"), [0; 4096]).unwrap();
         let _store = DiskStore::open(&dir).unwrap();
         let lock = fs::metadata(dir.path().join("lock.mdb")).unwrap();
         assert!(lock.blocks() * 512 >= lock.len());
+    }
+
+    #[test]
+    #[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+    fn a_map_that_does_not_fit_is_made_smaller() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = DiskStore::with_max_size(&dir, 1 << 62).unwrap();
+        assert!((1 << 20..1 << 56).contains(&store.env.info().map_size));
+        store.begin().unwrap().commit(7).unwrap();
+        assert_eq!(store.snapshot().unwrap().position().unwrap(), 7);
     }
 
     #[test]

@@ -6,6 +6,8 @@
 
 #[cfg(feature = "disk")]
 mod disk;
+#[cfg(feature = "disk")]
+mod environment;
 mod index;
 
 use std::ops::{ControlFlow, Range};
