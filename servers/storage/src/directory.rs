@@ -4,7 +4,8 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use redb::Database;
+use redb::backends::InMemoryBackend;
+use redb::{Database, StorageBackend};
 use tempfile::NamedTempFile;
 
 use crate::OpenError;
@@ -13,6 +14,8 @@ const FORMAT: u32 = 1;
 
 /// The version has a file of its own, because opening the database already writes to it.
 const FORMAT_FILE: &str = "format";
+
+const DATABASE_FILE: &str = "state.redb";
 
 /// Owners hold their tables in memory, so pages are read only to be written.
 const CACHE_BYTES: usize = 8 << 20;
@@ -51,19 +54,39 @@ impl Directory {
     }
 
     pub(crate) fn open_database(&self) -> Result<Database, OpenError> {
-        let path = self.path.join("state.redb");
+        let path = self.path.join(DATABASE_FILE);
         let open = || {
             open_private(&path)?;
             let database = Database::builder()
                 .set_cache_size(CACHE_BYTES)
                 .create(&path);
-            let database = database.map_err(io::Error::other)?;
+            let database = database.map_err(|error| match error.into() {
+                redb::Error::Io(error) => error,
+                other => io::Error::other(other),
+            })?;
             // A commit is lost with its file, unless the file's name is on disk too.
             #[cfg(unix)]
             File::open(&self.path)?.sync_all()?;
             Ok(database)
         };
         open().map_err(at(&path))
+    }
+
+    /// A copy of the database in memory, for reading when the disk is full: opening the file
+    /// writes to it, and after a crash so does the repair.
+    pub(crate) fn copy_database(&self) -> Result<Database, redb::Error> {
+        let bytes = match fs::read(self.path.join(DATABASE_FILE)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            read => read?,
+        };
+        let memory = InMemoryBackend::new();
+        let copied = (memory.set_len(bytes.len() as u64)).and_then(|()| memory.write(0, &bytes));
+        copied.map_err(io::Error::from)?;
+        drop(bytes);
+        let mut builder = Database::builder();
+        Ok(builder
+            .set_cache_size(CACHE_BYTES)
+            .create_with_backend(memory)?)
     }
 }
 

@@ -1,6 +1,6 @@
 //! What can go wrong when opening a directory.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 /// Why a directory cannot be used.
@@ -30,4 +30,11 @@ pub enum OpenError {
         /// What went wrong.
         cause: io::Error,
     },
+}
+
+impl OpenError {
+    pub(crate) fn is_lack_of_room(&self) -> bool {
+        use ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
 }

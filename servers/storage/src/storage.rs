@@ -20,7 +20,8 @@ pub struct DiskStorage(Arc<Writer>);
 impl DiskStorage {
     /// Opens `directory`, creating it if need be. What is created is for its owner's eyes only.
     ///
-    /// This blocks while it recovers from a crash.
+    /// This blocks while it recovers from a crash. On a full disk, tables open with all that they
+    /// hold, and writes fail until there is room.
     pub fn open(directory: impl AsRef<Path>) -> Result<Self, OpenError> {
         let writer = Writer::start(Directory::claim(directory.as_ref())?)?;
         Ok(Self(Arc::new(writer)))

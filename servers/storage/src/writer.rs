@@ -41,15 +41,25 @@ struct Worker {
     database: Option<Database>,
     directory: Directory,
     replicas: Vec<(String, WeakReplica)>,
+    /// Open tables whose versions could not be stored yet. They go with the next commit.
+    unstamped: Vec<TableSpec>,
 }
 
 impl Writer {
     pub(crate) fn start(directory: Directory) -> Result<Self, OpenError> {
         let path = directory.path().to_owned();
+        let database = match directory.open_database() {
+            Err(error) if error.is_lack_of_room() => {
+                tracing::error!(%error, "nothing can be stored until there is room");
+                None
+            }
+            opened => Some(opened?),
+        };
         let worker = Worker {
-            database: Some(directory.open_database()?),
+            database,
             directory,
             replicas: Vec::new(),
+            unstamped: Vec::new(),
         };
         let (orders, queue) = mpsc::channel(QUEUE_LENGTH);
         let builder = thread::Builder::new().name("isogloss-storage".into());
@@ -111,7 +121,11 @@ impl Worker {
         {
             return Ok(());
         }
+        let unstamped = self.unstamped.clone();
         self.transact(|transaction| {
+            for spec in &unstamped {
+                (transaction.open_table(VERSIONS)?).insert(spec.name(), spec.version())?;
+            }
             for order in orders {
                 let Job::Write(name, changes) = &order.job else {
                     continue;
@@ -125,7 +139,9 @@ impl Worker {
                 }
             }
             Ok(transaction.commit()?)
-        })
+        })?;
+        self.unstamped.clear();
+        Ok(())
     }
 
     fn apply(&self, table: &str, changes: &[Change]) {
@@ -137,7 +153,7 @@ impl Worker {
 
     fn open(&mut self, spec: &TableSpec, replica: WeakReplica) -> Result<(), StorageError> {
         let (name, supported) = (spec.name(), spec.version());
-        let content = self.transact(|transaction| {
+        let (content, is_from_copy) = self.read(|transaction| {
             let mut versions = transaction.open_table(VERSIONS)?;
             let found = versions.get(name)?.map(|version| version.value());
             if let Some(found) = found.filter(|&found| found > supported) {
@@ -159,7 +175,11 @@ impl Worker {
                 transaction.commit()?;
             }
             Ok(Ok(content))
-        })??;
+        })?;
+        let content = content?;
+        if is_from_copy {
+            self.unstamped.push(spec.clone());
+        }
         if let Some(replica) = replica.upgrade() {
             replica.apply(&content);
         }
@@ -170,14 +190,29 @@ impl Worker {
     }
 
     fn list(&mut self) -> Result<Vec<TableSpec>, StorageError> {
-        self.transact(|transaction| {
+        let listed = self.read(|transaction| {
             let mut tables = Vec::new();
             for entry in transaction.open_table(VERSIONS)?.iter()? {
                 let (name, version) = entry?;
                 tables.push(TableSpec::durable(name.value(), version.value()));
             }
             Ok(tables)
-        })
+        });
+        listed.map(|(tables, _)| tables)
+    }
+
+    /// Does `work` on the database or, failing that, on a copy. Tells whether it was the copy.
+    fn read<T>(
+        &mut self,
+        work: impl Fn(WriteTransaction) -> Result<T, redb::Error>,
+    ) -> Result<(T, bool), StorageError> {
+        let failure = match self.transact(&work) {
+            Ok(found) => return Ok((found, false)),
+            Err(failure) => failure,
+        };
+        let copy = self.directory.copy_database();
+        let found = copy.and_then(|copy| work(copy.begin_write()?));
+        found.map(|found| (found, true)).map_err(|_| failure)
     }
 
     fn transact<T>(

@@ -141,6 +141,15 @@ impl<'a> Draft<'a> {
         }
     }
 
+    /// Stores the default server whole along with any other change, which may be a part of it.
+    pub(super) fn save_default_server(&mut self) {
+        let has_changes = !self.changes.is_empty() || !self.user_data.is_empty();
+        if let Some(row) = self.get(DEFAULT_SERVER_ID).filter(|_| has_changes) {
+            let stored = Change::put(key::whole(DEFAULT_SERVER_ID), encode::stored(row));
+            self.changes.push(stored);
+        }
+    }
+
     /// The changes to the table of resources, and those to the table of `user_data`.
     pub(super) fn finish(mut self) -> Result<(Vec<Change>, Vec<Change>), InvalidResource> {
         if self.server.is_none() {

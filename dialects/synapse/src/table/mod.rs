@@ -11,8 +11,9 @@ pub(crate) mod user_data;
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use isogloss_core::storage::{Storage, StorageError, Table, TableSpec};
+use isogloss_core::storage::{Replica, Storage, StorageError, Table, TableSpec};
 use parking_lot::RwLock;
 use serde::Serialize;
 use serde_json::{Map, Value};
@@ -48,6 +49,8 @@ struct Inner {
     /// Held from reading the table to having changed it. Edits that only set fields share it, so
     /// that the storage can commit them together.
     turn: tokio::sync::RwLock<()>,
+    /// Set when the start could not be stored, until a write has made up for it.
+    is_default_server_unsaved: AtomicBool,
 }
 
 /// What an edit needs of other edits that are under way on this node.
@@ -137,6 +140,7 @@ impl Resources {
             resources: resources.await?,
             user_data,
             turn: tokio::sync::RwLock::default(),
+            is_default_server_unsaved: AtomicBool::new(false),
         }));
         let start = |draft: &mut Draft<'_>| {
             if in_memory.is_none() {
@@ -145,8 +149,23 @@ impl Resources {
             }
             restart_default_server(draft)
         };
-        let started = table.edit(Turn::Alone, start).await;
-        started.map(|()| table).map_err(WriteError::into_storage)
+        if let Err(error) = table.edit(Turn::Alone, start).await {
+            tracing::warn!(%error, "Synapse's table cannot be written, and is served as it is");
+            table.start_unsaved().map_err(StorageError::failed)?;
+        }
+        Ok(table)
+    }
+
+    /// Gives this node its default server, and that a new download token, without the storage.
+    fn start_unsaved(&self) -> Result<(), InvalidResource> {
+        let state = self.state().read();
+        let mut draft = Draft::new(&state);
+        restart_default_server(&mut draft)?;
+        let (changes, _) = draft.finish()?;
+        drop(state);
+        ResourceReplica(Arc::clone(&self.0.live)).apply(&changes);
+        self.0.is_default_server_unsaved.store(true, Relaxed);
+        Ok(())
     }
 
     pub(crate) fn state(&self) -> &RwLock<State> {
@@ -167,10 +186,14 @@ impl Resources {
             let state = self.state().read();
             let mut draft = Draft::new(&state);
             edit(&mut draft)?;
+            if self.0.is_default_server_unsaved.load(Relaxed) {
+                draft.save_default_server();
+            }
             draft.finish()?
         };
         if !resources.is_empty() {
             self.0.resources.write(resources).await?;
+            self.0.is_default_server_unsaved.store(false, Relaxed);
         }
         if !user_data.is_empty() {
             self.0.user_data.write(user_data).await?;

@@ -210,3 +210,25 @@ async fn what_could_not_be_stored_is_neither_confirmed_nor_shown() {
     );
     assert_eq!(site.get("T"), before);
 }
+
+#[tokio::test]
+async fn a_start_on_a_full_disk_serves_what_is_stored_with_a_new_download_token() {
+    let storage = Shared::default();
+    let first = storage.node(|builder| builder).await.with_family().await;
+    storage.0.lock().unwrap().is_full = true;
+    let second = storage.node(|builder| builder).await;
+    assert_eq!(second.get("T"), first.get("T"));
+    let token = |site: &Site| site.get(DEFAULT_SERVER)["download_token"].clone();
+    assert!(token(&second).is_string() && token(&second) != token(&first));
+}
+
+#[tokio::test]
+async fn a_default_server_that_found_no_room_is_stored_with_its_first_change() {
+    let storage = Shared::default();
+    storage.0.lock().unwrap().is_full = true;
+    let first = storage.node(|builder| builder).await;
+    storage.0.lock().unwrap().is_full = false;
+    first.set(DEFAULT_SERVER, json!({"free_space": 7})).await;
+    let second = storage.node(|builder| builder).await;
+    assert_eq!(second.get(DEFAULT_SERVER)["free_space"], 7);
+}
