@@ -5,9 +5,13 @@ pub mod records;
 pub mod script;
 pub mod stage;
 
+#[path = "../../servers/kit/src/error.rs"]
+mod error;
 #[allow(dead_code)]
-#[path = "../../servers/gateway/src/text.rs"]
+#[path = "../../servers/kit/src/text.rs"]
 mod text;
+
+use error::Error;
 
 /// Runs one input on a runtime of its own, whose clock jumps to the next deadline when all wait.
 pub fn run(input: impl Future<Output = ()>) {

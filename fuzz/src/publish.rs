@@ -1,8 +1,8 @@
-//! The gateway's parser of publish bodies. The gateway is no library, so its source is included.
+//! The kit's parser of publish bodies. It is private, so its source is included.
 
-#[path = "../../servers/gateway/src/control/events.rs"]
+#[path = "../../servers/kit/src/control/events.rs"]
 mod events;
-#[path = "../../servers/gateway/src/control/msgpack.rs"]
+#[path = "../../servers/kit/src/control/msgpack.rs"]
 mod msgpack;
 
 use std::fmt::Display;

@@ -1,4 +1,5 @@
 //! Runs the examples as their readers would.
 
+mod acme;
 mod programs;
 mod store;

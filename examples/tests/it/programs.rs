@@ -8,7 +8,7 @@ use tokio::process::{Child, Command};
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 use tokio_tungstenite::{MaybeTlsStream, WebSocketStream, connect_async};
 
-type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
+pub(crate) type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
 
 /// Starts a program, and gives the first line that it prints.
 async fn start(command: &mut Command) -> (Child, String) {
@@ -21,7 +21,7 @@ async fn start(command: &mut Command) -> (Child, String) {
     (child, lines.next_line().await.unwrap().unwrap())
 }
 
-async fn next_text(socket: &mut Socket) -> String {
+pub(crate) async fn next_text(socket: &mut Socket) -> String {
     let message = tokio::time::timeout(Duration::from_secs(60), socket.next()).await;
     message
         .unwrap()

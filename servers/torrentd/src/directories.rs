@@ -20,8 +20,12 @@ impl Directories {
         let downloads = directory(downloads.unwrap_or(&data.join("downloads")))?;
         // Not a name that the user may have there, with `--data-dir .`.
         let engine = directory(&data.join("isogloss-engine"))?;
+        let secrets = data.join("secrets");
+        let exposes_own_files = |open: &Path| {
+            data.starts_with(open) || open.starts_with(&engine) || open.starts_with(&secrets)
+        };
         ensure!(
-            !data.starts_with(&downloads) && !downloads.starts_with(&engine),
+            !exposes_own_files(&downloads),
             "clients and torrents could overwrite the daemon's own files in {}; choose a --data-dir outside the --download-dir {}",
             data.display(),
             downloads.display()
@@ -33,7 +37,7 @@ impl Directories {
                 root.display()
             );
             ensure!(
-                !data.starts_with(directory(root)?),
+                !exposes_own_files(&directory(root)?),
                 "anyone could read the daemon's own files in {}; choose a --data-dir outside the --web-root {}",
                 data.display(),
                 root.display()

@@ -15,6 +15,7 @@ mod outages;
 mod proxy;
 mod publish;
 mod record;
+mod reference;
 mod reload;
 mod streams;
 mod stub;

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
 use isogloss_core::http::{self, Method, Request, Response, Route, StatusCode};
 use isogloss_mosaic::wire::Stats;
@@ -19,13 +20,13 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 struct Api {
     mosaic: Mosaic,
     source: Source,
-    address: SocketAddr,
+    address: Arc<OnceLock<SocketAddr>>,
 }
 
 pub(crate) fn routes(
     mosaic: Mosaic,
     source: Source,
-    address: SocketAddr,
+    address: Arc<OnceLock<SocketAddr>>,
     web_root: Option<&Path>,
 ) -> Vec<Route> {
     let api = Route::with_state(
@@ -86,7 +87,7 @@ impl Api {
                 json!({"url": "", "enabled": false, "last_loaded_at": 0, "entries": 0})
             }
             "settings/web" => json!({
-                "enabled": true, "port": self.address.port(), "bind_all": self.address.ip().is_unspecified(),
+                "enabled": true, "port": self.address.get()?.port(), "bind_all": self.address.get()?.ip().is_unspecified(),
                 "username": "admin", "api_key": "",
             }),
             "settings/updater" => json!({

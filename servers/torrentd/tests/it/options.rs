@@ -1,8 +1,13 @@
-//! The command line: directories and proxies.
+//! The command line: directories, proxies, TLS and probes.
 
 use std::fs;
+use std::process::Stdio;
+use std::sync::Arc;
 
 use serde_json::json;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
 
 use crate::support::{Daemon, PASSWORD, Reply, command, soon};
 
@@ -13,7 +18,9 @@ async fn a_start_that_would_expose_the_data_directory_is_refused() {
         ("data", "--download-dir", "data"),
         ("link/data", "--download-dir", "real"),
         ("data", "--download-dir", "data/isogloss-engine"),
+        ("data", "--download-dir", "data/secrets"),
         ("data", "--web-root", "."),
+        ("data", "--web-root", "data/secrets"),
     ] {
         let home = tempfile::tempdir().unwrap();
         fs::create_dir(home.path().join("real")).unwrap();
@@ -72,5 +79,52 @@ async fn forwarding_headers_count_only_from_a_trusted_proxy() {
             login(1, PASSWORD).await.status,
             if is_trusted { 200 } else { 429 }
         );
+    }
+}
+
+#[tokio::test]
+async fn health_readiness_and_metrics_are_served_over_tls() {
+    let home = tempfile::tempdir().unwrap();
+    let pair = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+    let config = "api_key = 'key'\ntls = { cert = 'cert.pem', key = 'key.pem' }";
+    fs::write(home.path().join("cert.pem"), pair.cert.pem()).unwrap();
+    fs::write(
+        home.path().join("key.pem"),
+        pair.signing_key.serialize_pem(),
+    )
+    .unwrap();
+    fs::write(home.path().join("daemon.toml"), config).unwrap();
+    let mut command = command(home.path());
+    command
+        .args(["--config", "daemon.toml"])
+        .stdout(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    let line = soon(lines.next_line()).await.unwrap().unwrap();
+    let (_, address) = line.split_once("https://").unwrap();
+
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(pair.cert.der().clone()).unwrap();
+    #[allow(deprecated, reason = "the provider that the daemon has")]
+    let provider = rustls::crypto::ring::default_provider().into();
+    let client =
+        rustls::ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let client = client.unwrap().with_root_certificates(roots);
+    let connector = TlsConnector::from(Arc::new(client.with_no_client_auth()));
+    for (route, expected) in [
+        ("health", r#"{"status":"ok"}"#),
+        ("ready", r#"{"status":"ready"}"#),
+        ("metrics", r#"isogloss_connections{dialect="synapse"} 0"#),
+    ] {
+        let tcp = TcpStream::connect(address).await.unwrap();
+        let tls = connector.connect("localhost".try_into().unwrap(), tcp);
+        let mut tls = soon(tls).await.unwrap();
+        let request =
+            format!("GET /_isogloss/{route} HTTP/1.0\r\nAuthorization: Bearer key\r\n\r\n");
+        tls.write_all(request.as_bytes()).await.unwrap();
+        let mut answer = Vec::new();
+        drop(soon(tls.read_to_end(&mut answer)).await);
+        let answer = String::from_utf8(answer).unwrap();
+        assert!(answer.contains(expected), "{answer}");
     }
 }

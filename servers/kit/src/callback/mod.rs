@@ -1,0 +1,324 @@
+//! Calls to the backend: signed, limited in time, and bounded in number.
+
+mod auth;
+mod cache;
+mod turns;
+
+use std::fmt::{self, Display};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Seek};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result, bail};
+use hmac::{Hmac, KeyInit, Mac};
+use http::Uri;
+use isogloss_core::http::{Body, Request, Response, StatusCode, header};
+use isogloss_core::{Authenticator, Bytes, Secret};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use sha2::Sha256;
+use tokio::time::{Instant, timeout};
+
+use crate::client::{self, Client, Trust};
+use crate::{Count, Error, Interval, Live, Parsed, Period, SecretSource, Setup, text};
+use turns::{Length, Turn, Turns};
+
+const MAX_ANSWER_BYTES: usize = 1 << 20;
+
+/// A file is given time to be sent at this many bytes a second, beyond the time-out.
+const SLOWEST_UPLOAD: u64 = 1 << 20;
+
+/// An outage is logged this often, not once for each client.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+
+/// The `[callback]` table.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CallbackSettings {
+    url: Parsed<Uri>,
+    secret: Option<SecretSource>,
+    #[serde(default)]
+    previous_secrets: Vec<SecretSource>,
+    ca: Option<PathBuf>,
+    timeout: Option<Period>,
+    concurrency: Option<Count>,
+    queue_timeout: Option<Interval>,
+    cache: Option<Interval>,
+    grace: Option<Interval>,
+}
+
+/// The client of the backend. Clones share its bound on concurrency.
+#[derive(Clone)]
+pub struct Callback(Arc<Shared>);
+
+struct Shared {
+    client: Client,
+    /// With no slash at its end.
+    url: String,
+    secrets: Live<Vec<Secret>>,
+    turns: Turns,
+    timeout: Duration,
+    cache: Duration,
+    grace: Duration,
+    quiet_until: Mutex<Instant>,
+    requests: AtomicU64,
+    failures: AtomicU64,
+}
+
+/// The backend's whole answer, of any status.
+#[derive(Debug)]
+pub struct Reply {
+    status: StatusCode,
+    body: Vec<u8>,
+}
+
+impl Reply {
+    /// Reads the rest of a response. A body that breaks off, or passes 1 MiB, counts as empty.
+    pub async fn read(mut response: Response) -> Self {
+        let body = response.body_mut().read(MAX_ANSWER_BYTES).await;
+        Self {
+            status: response.status(),
+            body: body.unwrap_or_default(),
+        }
+    }
+
+    /// The status.
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    /// The body, if it is JSON of that form.
+    pub fn json<T: DeserializeOwned>(&self) -> Option<T> {
+        serde_json::from_str(&text::decode(&self.body).ok()?).ok()
+    }
+}
+
+impl Callback {
+    pub(crate) fn new(settings: &CallbackSettings, setup: &mut Setup<'_>) -> Result<Self> {
+        let (config, Parsed(url)) = (setup.config(), &settings.url);
+        let is_plain =
+            url.query().is_none() && url.authority().is_some_and(|it| !it.as_str().contains('@'));
+        let ca = settings.ca.as_ref().map(|path| config.path(path));
+        let trust = match url.scheme_str() {
+            Some("http") if is_plain => Trust::Nothing,
+            Some("https") if is_plain => ca.as_deref().map_or(Trust::System, Trust::Authorities),
+            _ => bail!(config.error(
+                "callback.url",
+                "expected an http:// or https:// URL with no query or password"
+            )),
+        };
+        let secrets = setup.live(|config| {
+            let table = config.settings.callback.as_ref();
+            let table = table.context("removing [callback] takes a restart")?;
+            let mut secrets =
+                config.secrets("callback.previous_secrets", &table.previous_secrets)?;
+            secrets.insert(0, config.secret("callback.secret", &table.secret)?);
+            Ok(secrets)
+        })?;
+        let or_seconds =
+            |set: Option<Interval>, default| set.unwrap_or(Interval::seconds(default)).0;
+        let concurrency = settings.concurrency.map_or(64, |count| count.0);
+        let timeout = settings
+            .timeout
+            .map_or(Duration::from_secs(5), Duration::from);
+        Ok(Self(Arc::new(Shared {
+            client: client::new(trust, None)
+                .map_err(|problem| config.error("callback.ca", problem))?,
+            url: url.to_string().trim_end_matches('/').into(),
+            secrets,
+            turns: Turns::new(
+                concurrency,
+                timeout,
+                or_seconds(settings.queue_timeout, 120),
+            ),
+            timeout,
+            cache: or_seconds(settings.cache, 5),
+            grace: or_seconds(settings.grace, 300),
+            quiet_until: Mutex::new(Instant::now()),
+            requests: AtomicU64::new(0),
+            failures: AtomicU64::new(0),
+        })))
+    }
+
+    /// Asks the backend about this dialect's credentials.
+    pub(crate) fn authenticator(self, dialect: &'static str) -> Arc<dyn Authenticator> {
+        Arc::new(auth::BackendAuthenticator::new(self, dialect))
+    }
+
+    /// Posts `body` as JSON to `<url>/<path>`. An error means that no answer came, and has been logged.
+    pub async fn post(&self, path: &str, body: &(impl Serialize + Sync)) -> Result<Reply, Error> {
+        let body = serde_json::to_vec(body).map_err(|error| self.complain(error))?;
+        let turn = self.turn(Length::Short).await?;
+        self.post_in_turn(turn, path, body).await
+    }
+
+    /// Posts any bytes, and gives the response once its head has come. The body is the caller's to
+    /// stream, and no longer counts towards the concurrency.
+    pub async fn send(
+        &self,
+        path: &str,
+        content_type: &str,
+        body: Bytes,
+    ) -> Result<Response, Error> {
+        let _turn = self.turn(Length::Short).await?;
+        self.in_time(Duration::ZERO, self.exchange(path, content_type, body))
+            .await
+    }
+
+    /// As [`send`](Self::send), for a file of any size. It is read twice: to sign it, and to send it.
+    pub async fn send_file(
+        &self,
+        path: &str,
+        content_type: &str,
+        mut file: File,
+    ) -> Result<Response, Error> {
+        let _turn = self.turn(Length::Long).await?;
+        let size = file.metadata().map_err(|error| self.complain(error))?.len();
+        let send = async {
+            let (callback, path, content_type) =
+                (self.clone(), path.to_owned(), content_type.to_owned());
+            let request = tokio::task::spawn_blocking(move || {
+                let head = callback.signed_head(&path, &content_type, BufReader::new(&file))?;
+                file.rewind()?;
+                let body = Body::from_reader(tokio::fs::File::from_std(file));
+                anyhow::Ok(head.header(header::CONTENT_LENGTH, size).body(body)?)
+            });
+            self.dispatch(request.await??).await
+        };
+        self.in_time(Duration::from_secs(size / SLOWEST_UPLOAD), send)
+            .await
+    }
+
+    pub(crate) fn requests(&self) -> u64 {
+        self.0.requests.load(Relaxed)
+    }
+
+    pub(crate) fn failures(&self) -> u64 {
+        self.0.failures.load(Relaxed)
+    }
+
+    /// Counts a failure, and logs its cause unless one was logged a moment ago.
+    pub fn complain(&self, problem: impl Display) -> Error {
+        self.0.failures.fetch_add(1, Relaxed);
+        let mut quiet_until = self.0.quiet_until.lock();
+        if *quiet_until <= Instant::now() {
+            *quiet_until = Instant::now() + COMPLAINT_INTERVAL;
+            tracing::warn!("a callback failed: {problem:#}");
+        }
+        Error::new(problem)
+    }
+
+    async fn turn(&self, length: Length) -> Result<Turn, Error> {
+        let turn = self.0.turns.take(length).await;
+        turn.map_err(|problem| self.complain(problem))
+    }
+
+    async fn post_in_turn(&self, turn: Turn, path: &str, json: Vec<u8>) -> Result<Reply, Error> {
+        let (callback, path) = (self.clone(), path.to_owned());
+        // A task, so that the turn is held while the backend works, though the caller be cancelled.
+        let call = tokio::spawn(async move {
+            let _turn = turn;
+            let whole = async {
+                let mut response = callback
+                    .exchange(&path, "application/json", json.into())
+                    .await?;
+                let body = response.body_mut().read(MAX_ANSWER_BYTES).await?;
+                Ok(Reply {
+                    status: response.status(),
+                    body,
+                })
+            };
+            callback.in_time(Duration::ZERO, whole).await
+        });
+        call.await.map_err(Error::new)?
+    }
+
+    async fn in_time<T>(
+        &self,
+        extra: Duration,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T, Error> {
+        let outcome = timeout(self.0.timeout.saturating_add(extra), call).await;
+        let outcome = outcome.unwrap_or_else(|_| {
+            self.0.turns.note_timeout();
+            bail!("no answer came within callback.timeout")
+        });
+        outcome.map_err(|problem| self.complain(problem))
+    }
+
+    async fn exchange(&self, path: &str, content_type: &str, body: Bytes) -> Result<Response> {
+        let request = self
+            .signed_head(path, content_type, &body[..])?
+            .body(body.into())?;
+        self.dispatch(request).await
+    }
+
+    async fn dispatch(&self, request: Request) -> Result<Response> {
+        self.0.requests.fetch_add(1, Relaxed);
+        let outcome = self
+            .0
+            .client
+            .request(request)
+            .await
+            .map_err(anyhow::Error::from);
+        // The time-out for connecting, or that of a proxy before the backend, may be the shorter.
+        let timed_out = match &outcome {
+            Ok(response) => response.status() == StatusCode::GATEWAY_TIMEOUT,
+            Err(error) => (error
+                .chain()
+                .filter_map(|cause| cause.downcast_ref::<io::Error>()))
+            .any(|cause| cause.kind() == io::ErrorKind::TimedOut),
+        };
+        match timed_out {
+            true => self.0.turns.note_timeout(),
+            false => self.0.turns.note_end(),
+        }
+        Ok(outcome?.map(Body::new))
+    }
+
+    fn signed_head(
+        &self,
+        path: &str,
+        content_type: &str,
+        body: impl BufRead,
+    ) -> Result<http::request::Builder> {
+        let time = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
+        let head = http::Request::post(format!("{}/{path}", self.0.url))
+            .header(header::CONTENT_TYPE, content_type)
+            .header(
+                header::USER_AGENT,
+                concat!("isogloss/", env!("CARGO_PKG_VERSION")),
+            )
+            .header("isogloss-timestamp", time)
+            .header("isogloss-signature", self.signatures(time, path, body)?);
+        Ok(head)
+    }
+
+    /// `v1=<hex>` for each secret in force: HMAC-SHA256 of `<time>\n<path>\n<body>`.
+    fn signatures(&self, time: u64, path: &str, mut body: impl BufRead) -> Result<String> {
+        let mut macs = Vec::new();
+        for secret in self.0.secrets.get().iter() {
+            let mac = Hmac::<Sha256>::new_from_slice(secret.expose().as_bytes())?;
+            macs.push(mac.chain_update(format!("{time}\n{path}\n")));
+        }
+        while let piece @ [_, ..] = body.fill_buf()? {
+            macs.iter_mut().for_each(|mac| mac.update(piece));
+            let read = piece.len();
+            body.consume(read);
+        }
+        let signatures = macs
+            .into_iter()
+            .map(|mac| format!("v1={}", hex::encode(mac.finalize().into_bytes())));
+        Ok(signatures.collect::<Vec<_>>().join(","))
+    }
+}
+
+impl fmt::Debug for Callback {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Callback").field(&self.0.url).finish()
+    }
+}

@@ -1,0 +1,240 @@
+//! Putting the gateway together, and running it until it is told to stop.
+
+mod authenticators;
+#[cfg(test)]
+mod reference;
+mod reload;
+mod setup;
+mod signals;
+mod welcome;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use isogloss_core::storage::MemoryStorage;
+use isogloss_core::{BoxError, Hub, HubBuilder};
+use isogloss_listener::{Listener, ListenerBuilder, Tls};
+use isogloss_storage::DiskStorage;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+pub use authenticators::Auth;
+pub use reload::{Live, Swap};
+pub use setup::Setup;
+
+use crate::cluster;
+use crate::config::{Config, Settings, Sources};
+use crate::control::{Control, console};
+use setup::{Hooks, LastWork, Mode, Parts};
+use signals::{Signal, Signals};
+
+/// Below this, the limit on open files is worth a warning.
+const FEW_FILES: u64 = 8192;
+
+/// Everything but the sockets.
+struct Gateway {
+    clients: Listener,
+    doors: Vec<Door>,
+    control: Control,
+    hooks: Hooks,
+}
+
+/// One address, and what is served on it.
+struct Door {
+    address: SocketAddr,
+    tls: Option<Tls>,
+    listener: Listener,
+    is_control: bool,
+}
+
+pub(crate) async fn serve(sources: &Sources) -> Result<()> {
+    let mut signals = Signals::listen().context("cannot listen for signals")?;
+    let config = Config::load(sources)?;
+    raise_file_limit();
+    let storage = DiskStorage::open(config.data_dir())?;
+    // A node waits for its broker, and catches up, for as long as that takes.
+    let mut gateway = tokio::select! {
+        started = Gateway::start(&config, &storage) => started?,
+        () = async { while signals.next().await == Signal::Reload {} } => return Ok(()),
+    };
+
+    let mut sockets = Vec::new();
+    for door in &mut gateway.doors {
+        let socket = isogloss_listener::bind(door.address);
+        let socket = socket.with_context(|| format!("cannot listen on {}", door.address))?;
+        door.address = socket.local_addr()?;
+        sockets.push(socket);
+    }
+    for take in gateway.hooks.on_listening.drain(..) {
+        take(gateway.doors[0].address);
+    }
+    let mut serving = JoinSet::new();
+    for (door, socket) in gateway.doors.iter().zip(sockets) {
+        match door.tls.clone() {
+            Some(tls) => serving.spawn(door.listener.serve_tls(socket, tls)),
+            None => serving.spawn(door.listener.serve(socket)),
+        };
+    }
+    welcome::print(&config, &gateway);
+
+    while signals.next().await == Signal::Reload {
+        let reload = || gateway.hooks.reloads.apply(&config.load_again()?);
+        match reload().map_err(anyhow::Error::from_boxed) {
+            Ok(()) => tracing::info!("reloaded certificates and secrets"),
+            Err(error) => tracing::error!("nothing was reloaded: {error:#}"),
+        }
+    }
+    tracing::info!("draining");
+    tokio::select! {
+        drained = gateway.drain(&config.settings) => {
+            drained.map_err(anyhow::Error::from_boxed)?;
+            tracing::info!("stopped");
+        }
+        () = signals.interrupted() => tracing::warn!("stopped without finishing the drain"),
+    }
+    Ok(())
+}
+
+/// Does all that a start does but listen, in a scratch data directory.
+pub(crate) async fn check(mut config: Config) -> Result<()> {
+    let scratch = tempfile::tempdir().context("cannot make a scratch directory")?;
+    config.data_dir = scratch.path().into();
+    let hub = hub(&config.settings).storage(MemoryStorage::default());
+    cluster::check(&config)?;
+    Gateway::assemble(&config, &hub.build().await?, Mode::Trial).await?;
+    Ok(())
+}
+
+impl Gateway {
+    async fn start(config: &Config, storage: &DiskStorage) -> Result<Self> {
+        let hub = hub(&config.settings);
+        let Some(cluster) = cluster::join(config, storage).await? else {
+            let hub = hub.storage(storage.clone()).build().await?;
+            return Self::assemble(config, &hub, Mode::Alone).await;
+        };
+        let hub = cluster.carry(hub).build().await?;
+        Self::assemble(config, &hub, Mode::Clustered(&cluster)).await
+    }
+
+    async fn assemble(config: &Config, hub: &Hub, mode: Mode<'_>) -> Result<Self> {
+        let settings = &config.settings;
+        let mut setup = Setup::new(config, hub, mode, listener(hub, settings))?;
+        let control = Control::new(&mut setup)?;
+        for (_, plugin) in &config.served {
+            let mounted = plugin.mount(&mut setup).await;
+            mounted.map_err(anyhow::Error::from_boxed)?;
+        }
+        let Parts {
+            listener: clients,
+            control_routes,
+            mut hooks,
+        } = setup.finish();
+
+        let (probes, api) = (control.probes(), control.routes(control_routes));
+        let api = api.into_iter().chain(console::routes(config.program())?);
+        let clients = probes.iter().cloned().fold(clients, ListenerBuilder::route);
+        let (clients, apart) = match &settings.control {
+            None => (api.fold(clients, ListenerBuilder::route), None),
+            Some(listen) => {
+                let routes = probes.into_iter().chain(api);
+                let apart = routes.fold(Listener::builder(hub), ListenerBuilder::route);
+                (clients, Some((listen.clone(), apart.build()?)))
+            }
+        };
+        let clients = clients.build()?;
+
+        let for_clients = settings.client_addresses().into_iter();
+        let for_clients = for_clients.map(|(key, listen)| (key, listen, clients.clone(), false));
+        let apart = apart.map(|(listen, listener)| ("control.tls".into(), listen, listener, true));
+        let mut doors = Vec::new();
+        for (key, listen, listener, is_control) in for_clients.chain(apart) {
+            let tls = listen
+                .tls
+                .map(|files| hooks.reloads.tls(config, key, files))
+                .transpose()?;
+            doors.push(Door {
+                address: listen.listen.0,
+                tls,
+                listener,
+                is_control,
+            });
+        }
+        Ok(Self {
+            clients,
+            doors,
+            control,
+            hooks,
+        })
+    }
+
+    async fn drain(self, settings: &Settings) -> Result<(), BoxError> {
+        self.control.fail_readiness();
+        tokio::time::sleep(settings.drain.delay.0).await;
+        self.clients.shutdown(settings.drain.spread.0).await;
+        let mut outcome = Ok(());
+        for LastWork { name, limit, work } in self.hooks.last_work {
+            match timeout(limit, work).await {
+                Ok(done) => outcome = outcome.and(done),
+                Err(_) => tracing::warn!("gave up waiting for {name}"),
+            }
+        }
+        // Open until now, so that the drain could be watched.
+        for door in self.doors.iter().filter(|door| door.is_control) {
+            door.listener.shutdown(Duration::ZERO).await;
+        }
+        outcome
+    }
+}
+
+fn hub(Settings { limits, .. }: &Settings) -> HubBuilder {
+    let mut hub = Hub::builder();
+    if let Some(size) = limits.outbox {
+        hub = hub.outbox_bytes(size.0);
+    }
+    if let Some(size) = limits.outbox_budget {
+        hub = hub.budget_bytes(size.0);
+    }
+    if let Some(patience) = limits.patience {
+        hub = hub.patience(patience.0);
+    }
+    hub
+}
+
+fn listener(
+    hub: &Hub,
+    Settings {
+        limits,
+        trusted_proxies,
+        ..
+    }: &Settings,
+) -> ListenerBuilder {
+    let proxies = trusted_proxies.iter().map(|network| network.0);
+    let mut listener = Listener::builder(hub).trusted_proxies(proxies);
+    if let Some(count) = limits.connections {
+        listener = listener.max_connections(count.0);
+    }
+    if let Some(count) = limits.connections_per_address {
+        listener = listener.max_connections_per_address(count.0);
+    }
+    if let Some(timeout) = limits.header_timeout {
+        listener = listener.header_timeout(timeout.0);
+    }
+    if let Some(interval) = limits.ping_interval {
+        listener = listener.ping_interval(interval.0);
+    }
+    listener
+}
+
+fn raise_file_limit() {
+    match rlimit::increase_nofile_limit(u64::MAX) {
+        Ok(limit @ ..FEW_FILES) => {
+            tracing::warn!(
+                limit,
+                "each connection needs an open file; raise the hard limit for more"
+            )
+        }
+        Ok(limit) => tracing::debug!(limit, "raised the limit on open files"),
+        Err(error) => tracing::warn!(%error, "cannot raise the limit on open files"),
+    }
+}
