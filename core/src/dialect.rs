@@ -4,7 +4,10 @@ use async_trait::async_trait;
 
 use crate::http::{Handshake, Refusal, Route};
 use crate::storage::StorageError;
-use crate::{CloseFrame, CloseReason, Encoder, Endpoint, Event, Hub, Message, Peer, Skip, encoder};
+use crate::{
+    CloseFrame, CloseReason, Credential, Denial, Encoder, Endpoint, Event, Hub, Message, Peer,
+    Principal, Skip, encoder,
+};
 
 /// One wire protocol. The [crate's example](crate) is a whole one.
 ///
@@ -70,6 +73,21 @@ pub trait Dialect: Send + Sync + 'static {
         encoder::preview(|frame| self.encode(event, frame))
     }
 
+    /// Whom `token` would admit, for an operator who asks: [examine](Hub::examine) it as a client's
+    /// would be. It may lack a host. The default, `None`, suits a dialect that has no tokens.
+    async fn check_token(&self, hub: &Hub, token: Credential) -> Option<Result<Principal, Denial>> {
+        let _ = (hub, token);
+        None
+    }
+
+    /// Whether `message` matters to anyone but its sender, as a submission does and a subscription
+    /// does not. Those that do not [may be dropped](crate::transport::while_wanted) once their
+    /// sender has gone. Asked about every message, so it must be quick. Default: all do.
+    fn has_effect(&self, message: &Message) -> bool {
+        let _ = message;
+        true
+    }
+
     /// For the statistics: how many subscriptions the dialect keeps by itself, outside of feeds.
     fn own_subscriptions(&self) -> usize {
         0
@@ -83,11 +101,18 @@ pub trait Session: Send + 'static {
     /// Handles one message. The next is not read until this returns, so commands run in order,
     /// while events keep flowing. Give long work to [`Peer::spawn`].
     ///
-    /// The call is cancelled if the server closes the connection, but not if the client vanishes.
+    /// The call is cancelled if the server closes the connection, but not if the client vanishes,
+    /// unless the message [has no effect](Dialect::has_effect).
     async fn message(&mut self, peer: &Peer, message: Message);
 
     /// Called after a revalidation has replaced [`Peer::principal`].
     fn revalidated(&mut self, peer: &Peer) {
+        let _ = peer;
+    }
+
+    /// Called after [`revalidated`](Self::revalidated), to put what an
+    /// [`Authorizer`](crate::Authorizer) has allowed to it again. Commands wait meanwhile.
+    async fn reauthorize(&mut self, peer: &Peer) {
         let _ = peer;
     }
 

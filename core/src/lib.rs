@@ -88,7 +88,8 @@ pub use async_trait::async_trait;
 pub use bytes::Bytes;
 
 pub use auth::{
-    AuthError, Authenticator, Credential, CredentialKind, Principal, Revocation, Secret,
+    AuthError, Authenticator, Authorizer, Cause, Credential, CredentialKind, Denial, Principal,
+    Revocation, Secret,
 };
 pub use close::{CloseFrame, CloseReason};
 pub use dialect::{Dialect, Session};

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 
 use parking_lot::RwLock;
 
-use crate::{AuthError, Limits, Peer, Principal};
+use crate::{Cause, Denial, Limits, Peer, Principal};
 
 /// Keyed by a hash of tenant and user, and then by connection: one small entry for each.
 type Entries = BTreeMap<(u64, u64), Peer>;
@@ -52,8 +52,8 @@ impl Roster {
         peer: &Peer,
         principal: &Principal,
         limits: &Limits,
-        commit: impl FnOnce() -> Result<(), AuthError>,
-    ) -> Result<(), AuthError> {
+        commit: impl FnOnce() -> Result<(), Denial>,
+    ) -> Result<(), Denial> {
         let mut entries = self.entries.write();
         let old_key = self.key(peer);
         let is_full = old_key.0 == UNAUTHENTICATED && entries.len() > limits.connections;
@@ -67,7 +67,11 @@ impl Roster {
                 == cap
         };
         if is_full || user_is_full {
-            return Err(AuthError::TooManyConnections);
+            let detail = match is_full {
+                true => format!("the dialect is at its cap of {}", limits.connections),
+                false => format!("`{}` is at the cap of {cap} for a user", principal.user()),
+            };
+            return Err(Denial::new(Cause::TooManyConnections, detail));
         }
         commit()?;
         if let Some(entry) = entries.remove(&old_key) {

@@ -12,6 +12,7 @@ pub struct Credential {
     name: Option<CompactString>,
     host: Option<CompactString>,
     tenant: Option<CompactString>,
+    cookies: Vec<(CompactString, Secret)>,
 }
 
 /// How a secret was presented.
@@ -36,6 +37,7 @@ impl Credential {
             name: None,
             host: None,
             tenant: None,
+            cookies: Vec::new(),
         }
     }
 
@@ -54,6 +56,13 @@ impl Credential {
     /// Adds the tenant that the connection belongs to. A principal of another is then refused.
     pub fn with_tenant(mut self, tenant: impl AsRef<str>) -> Self {
         self.tenant = Some(tenant.as_ref().into());
+        self
+    }
+
+    /// Adds a cookie that came with the secret, and that it may be valid only with.
+    pub fn with_cookie(mut self, name: impl AsRef<str>, value: impl Into<Secret>) -> Self {
+        self.cookies.reserve_exact(1);
+        self.cookies.push((name.as_ref().into(), value.into()));
         self
     }
 
@@ -80,5 +89,10 @@ impl Credential {
     /// The tenant that the connection belongs to, where that is known before authentication.
     pub fn tenant(&self) -> Option<&str> {
         self.tenant.as_deref()
+    }
+
+    /// The names and values of the cookies that came with it. A cached verdict must depend on them.
+    pub fn cookies(&self) -> impl Iterator<Item = (&str, &Secret)> {
+        (self.cookies.iter()).map(|(name, value)| (name.as_str(), value))
     }
 }

@@ -1,9 +1,12 @@
 //! Who a client is.
 
 mod credential;
+mod denial;
+mod logins;
 mod principal;
 mod revocation;
 mod secret;
+mod times;
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,10 +15,14 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 pub use credential::{Credential, CredentialKind};
+pub use denial::{Cause, Denial};
 pub use principal::Principal;
 pub use revocation::Revocation;
 pub(crate) use revocation::{Epoch, Revocations};
 pub use secret::Secret;
+pub(crate) use times::{check_expiry, check_issue};
+
+use crate::{Key, Unavailable};
 
 /// Turns what a client presents into a [`Principal`].
 ///
@@ -41,6 +48,12 @@ pub trait Authenticator: Send + Sync + 'static {
     /// Checks a credential. The caller waits as long as this takes, so bound any I/O in time.
     async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError>;
 
+    /// Does [`authenticate`](Self::authenticate), and says exactly why a credential is refused.
+    /// The hub calls this one, so implement it where you can tell the operator more.
+    async fn examine(&self, credential: &Credential) -> Result<Principal, Denial> {
+        Ok(self.authenticate(credential).await?)
+    }
+
     /// Checks an open connection's credential again, at the dialect's interval, unless the
     /// principal is [settled](Principal::settled). A refusal, or another user, closes it.
     async fn revalidate(&self, credential: &Credential) -> Result<Principal, AuthError> {
@@ -61,6 +74,10 @@ impl<T: Authenticator + ?Sized> Authenticator for Arc<T> {
         T::authenticate(self, credential).await
     }
 
+    async fn examine(&self, credential: &Credential) -> Result<Principal, Denial> {
+        T::examine(self, credential).await
+    }
+
     async fn revalidate(&self, credential: &Credential) -> Result<Principal, AuthError> {
         T::revalidate(self, credential).await
     }
@@ -73,6 +90,22 @@ impl<T: Authenticator + ?Sized> Authenticator for Arc<T> {
 impl fmt::Debug for dyn Authenticator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Authenticator")
+    }
+}
+
+/// Decides on a subscription that a principal's own permissions do not allow.
+#[async_trait]
+pub trait Authorizer: Send + Sync + 'static {
+    /// Whether `principal` may subscribe to `key`. The client's later commands wait as long as
+    /// this takes, so bound any I/O in time.
+    async fn may_subscribe(&self, principal: &Principal, key: &Key) -> Result<bool, Unavailable>;
+}
+
+/// Lets several dialects share one authorizer.
+#[async_trait]
+impl<T: Authorizer + ?Sized> Authorizer for Arc<T> {
+    async fn may_subscribe(&self, principal: &Principal, key: &Key) -> Result<bool, Unavailable> {
+        T::may_subscribe(self, principal, key).await
     }
 }
 

@@ -7,7 +7,8 @@ use compact_str::CompactString;
 
 /// A user within a tenant, and what they may do. Cloning is cheap.
 ///
-/// The core reads the tenant, user, times and token version. The rest means what a dialect says.
+/// The core reads the tenant, user, times, session and token version. The rest means what a
+/// dialect says.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Principal(Arc<Identity>);
 
@@ -27,7 +28,8 @@ struct Identity {
 struct Details {
     role: Option<CompactString>,
     sites: Box<[CompactString]>,
-    session: Option<CompactString>,
+    /// Every name of the login, the current one last.
+    sessions: Box<[CompactString]>,
     token_version: Option<u64>,
 }
 
@@ -65,19 +67,21 @@ impl Principal {
     }
 
     /// Names the login or key that was used, so that its connections can be found. Not a secret.
+    /// A name that this one replaces can still be [revoked](crate::Revocation::with_session).
     pub fn with_session(mut self, session: impl AsRef<str>) -> Self {
-        self.details().session = Some(session.as_ref().into());
+        let earlier = self.sessions().filter(|name| *name != session.as_ref());
+        self.details().sessions = compact(earlier.chain([session.as_ref()]));
         self
     }
 
-    /// Sets the credential's version, which must equal the user's current one once that is set.
+    /// Sets the credential's version, which is refused if it is below the user's current one.
     pub fn with_token_version(mut self, version: u64) -> Self {
         self.details().token_version = Some(version);
         self
     }
 
     /// Says when the credential was issued. Without this, a revocation closes the user's
-    /// connections but does not keep them out.
+    /// connections but does not keep them out. A time over a minute ahead is refused.
     pub fn with_issued_at(mut self, time: SystemTime) -> Self {
         self.identity().issued_at = Some(time);
         self
@@ -124,7 +128,7 @@ impl Principal {
 
     /// The login or key that was used.
     pub fn session(&self) -> Option<&str> {
-        self.0.details.as_ref()?.session.as_deref()
+        self.sessions().last()
     }
 
     /// The credential's version.
@@ -140,6 +144,11 @@ impl Principal {
     /// When the connection is closed as expired.
     pub fn expires_at(&self) -> Option<SystemTime> {
         self.0.expires_at
+    }
+
+    pub(crate) fn sessions(&self) -> impl Iterator<Item = &str> {
+        let names = self.0.details.iter().flat_map(|details| &details.sessions);
+        names.map(CompactString::as_str)
     }
 
     pub(crate) fn is_settled(&self) -> bool {

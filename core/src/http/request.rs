@@ -76,7 +76,12 @@ pub trait RequestExt: sealed::Sealed {
     fn query(&self, name: &str) -> Option<Cow<'_, str>>;
 
     /// The first cookie of this name, from any `Cookie` header.
-    fn cookie(&self, name: &str) -> Option<&str>;
+    fn cookie(&self, name: &str) -> Option<&str> {
+        (self.cookies()).find_map(|(key, value)| (key == name).then_some(value))
+    }
+
+    /// The names and values of all cookies that are UTF-8, in order.
+    fn cookies(&self) -> impl Iterator<Item = (&str, &str)>;
 
     /// The token of `Authorization: Bearer`.
     fn bearer(&self) -> Option<&str> {
@@ -129,15 +134,17 @@ impl<B> RequestExt for http::Request<B> {
         pairs.find_map(|(key, value)| (key == name).then_some(value))
     }
 
-    fn cookie(&self, name: &str) -> Option<&str> {
+    fn cookies(&self) -> impl Iterator<Item = (&str, &str)> {
         // Split as bytes: another site's cookie on the same host need not be UTF-8.
         let headers = self.headers().get_all(header::COOKIE).iter();
-        let value = headers
+        headers
             .flat_map(|header| header.as_bytes().split(|&byte| byte == b';'))
             .filter_map(|pair| str::from_utf8(pair).ok()?.split_once('='))
-            .find_map(|(key, value)| (key.trim() == name).then_some(value.trim()))?;
-        let unquoted = value.strip_prefix('"').and_then(|v| v.strip_suffix('"'));
-        Some(unquoted.unwrap_or(value))
+            .map(|(name, value)| {
+                let value = value.trim();
+                let unquoted = value.strip_prefix('"').and_then(|v| v.strip_suffix('"'));
+                (name.trim(), unquoted.unwrap_or(value))
+            })
     }
 
     fn is_cross_origin(&self) -> bool {

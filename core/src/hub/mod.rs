@@ -1,29 +1,28 @@
 //! Where events are published, and connections are known.
 
+mod access;
 mod builder;
 
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use parking_lot::RwLock;
 use smallvec::SmallVec;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+pub(crate) use access::check_tenant;
 pub use builder::HubBuilder;
 
-use crate::auth::{Epoch, Revocations};
+use crate::auth::Revocations;
 use crate::broker::{Broker, Node};
 use crate::outbox::Bounds;
 use crate::stats::{Stats, Traffic};
-use crate::storage::{Storage, StorageError};
+use crate::storage::Storage;
 use crate::transport::{Mount, WeakMount};
-use crate::{
-    AuthError, Authenticator, CloseReason, Credential, Event, Message, Peer, Principal,
-    PublishError, Revocation, Skip, Unavailable, fanout,
-};
+use crate::{CloseReason, Event, Message, Peer, PublishError, Skip, Unavailable, fanout};
 
 /// One node: it takes events, and fans them out to the dialects mounted on it. Cloning is cheap.
 #[derive(Clone)]
@@ -118,34 +117,6 @@ impl Hub {
             .collect()
     }
 
-    /// Checks a credential, its expiry and revocations, for an HTTP route. A socket uses
-    /// [`Peer::authenticate`].
-    pub async fn authenticate(
-        &self,
-        authenticator: &dyn Authenticator,
-        credential: &Credential,
-    ) -> Result<Principal, AuthError> {
-        let asked = self.epoch();
-        let principal = authenticator.authenticate(credential).await?;
-        if credential
-            .tenant()
-            .is_some_and(|tenant| tenant != principal.tenant())
-        {
-            return Err(AuthError::Invalid);
-        }
-        self.check(&principal, asked)?;
-        Ok(principal)
-    }
-
-    /// Closes a user's connections in every dialect and on every node, and refuses from now on
-    /// the credentials issued to them until now. On return it is as durable as the hub's storage.
-    ///
-    /// A token that tells its time of issue in whole seconds counts as issued at the start of
-    /// that second, so issue its successor in the next one.
-    pub async fn revoke(&self, revocation: Revocation) -> Result<(), StorageError> {
-        self.0.revocations.add(self.storage(), revocation).await
-    }
-
     /// This node's connections.
     pub fn peers(&self) -> Vec<Peer> {
         self.mounts()
@@ -216,23 +187,6 @@ impl Hub {
         let all_ended = connections.wait_for(|count| *count == 0);
         if tokio::time::timeout(DRAIN_LINGER, all_ended).await.is_err() {
             tracing::info!("some clients did not take their last data in time");
-        }
-    }
-
-    pub(crate) fn epoch(&self) -> Epoch {
-        self.0.revocations.epoch()
-    }
-
-    pub(crate) fn check(&self, principal: &Principal, asked: Epoch) -> Result<(), AuthError> {
-        if principal
-            .expires_at()
-            .is_some_and(|at| at <= SystemTime::now())
-        {
-            Err(AuthError::Expired)
-        } else if self.0.revocations.cover(principal, asked) {
-            Err(AuthError::Revoked)
-        } else {
-            Ok(())
         }
     }
 

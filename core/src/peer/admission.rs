@@ -7,7 +7,10 @@ use tokio::time::Instant;
 
 use super::Peer;
 use crate::auth::Epoch;
-use crate::{AuthError, Authenticator, CloseReason, Credential, Feed, Limits, Principal};
+use crate::hub::check_tenant;
+use crate::{
+    AuthError, Authenticator, Cause, CloseReason, Credential, Denial, Feed, Limits, Principal,
+};
 
 /// Proof that a connection has a principal, without which it cannot subscribe.
 #[derive(Debug, Clone)]
@@ -55,7 +58,7 @@ impl Peer {
         credential: Credential,
     ) -> Result<Admitted, AuthError> {
         let asked = self.hub().epoch();
-        let checked = self.hub().authenticate(&**authenticator, &credential).await;
+        let checked = self.hub().examine(&**authenticator, &credential).await;
         let admitted = checked.and_then(|principal| {
             let recheck = Recheck {
                 authenticator: Arc::clone(authenticator),
@@ -65,7 +68,7 @@ impl Peer {
             };
             self.enter(principal, asked, Some(recheck))
         });
-        admitted.inspect_err(|_| self.count_auth_failure())
+        admitted.map_err(|denial| self.count_refusal(denial))
     }
 
     /// Gives the connection a principal that the dialect vouches for, which ends the deadline to
@@ -73,7 +76,7 @@ impl Peer {
     /// one, but only within the same tenant.
     pub fn admit(&self, principal: Principal) -> Result<Admitted, AuthError> {
         self.enter(principal, self.hub().epoch(), None)
-            .inspect_err(|_| self.count_auth_failure())
+            .map_err(|denial| self.count_refusal(denial))
     }
 
     /// The proof of admission, with the current principal.
@@ -87,9 +90,20 @@ impl Peer {
         self.0.state.lock().standing.principal.clone()
     }
 
-    /// Counts a refusal that the dialect made by itself.
+    /// Counts and logs a refusal that the dialect made by itself, and gives what to tell the client.
+    pub fn count_refusal(&self, denial: Denial) -> AuthError {
+        self.0.state.lock().was_refused = true;
+        self.mount().count_refusal(self.address(), &denial);
+        denial.into()
+    }
+
+    /// Does [`count_refusal`](Self::count_refusal), with no more of a cause than [`Cause::Invalid`].
     pub fn count_auth_failure(&self) {
-        self.mount().counters().auth_failures.add(1);
+        self.count_refusal(AuthError::Invalid.into());
+    }
+
+    pub(crate) fn was_refused(&self) -> bool {
+        self.0.state.lock().was_refused
     }
 
     /// When [`review`](Self::review) next has something to do.
@@ -121,7 +135,12 @@ impl Peer {
             )
         };
         match (principal, recheck) {
-            (None, _) if has_ended => self.close(CloseReason::AuthTimeout),
+            (None, _) if has_ended => {
+                if !self.was_refused() {
+                    self.count_refusal(Denial::new(Cause::Timeout, "no credential came in time"));
+                }
+                self.close(CloseReason::AuthTimeout);
+            }
             (Some(_), _) if has_ended => self.close(CloseReason::Expired),
             (Some(principal), Some(recheck)) => return self.revalidate(&principal, recheck).await,
             _ => {}
@@ -133,7 +152,8 @@ impl Peer {
         let asked = self.hub().epoch();
         let renewed = match recheck.authenticator.revalidate(&recheck.credential).await {
             Ok(fresh) if fresh.is(current.tenant(), current.user()) => {
-                self.enter(fresh, asked, Some(recheck)).map(drop)
+                let entered = self.enter(fresh, asked, Some(recheck));
+                entered.map(drop).map_err(AuthError::from)
             }
             Ok(_) => Err(AuthError::Revoked),
             Err(AuthError::Unavailable) => {
@@ -167,7 +187,7 @@ impl Peer {
         principal: Principal,
         asked: Epoch,
         recheck: Option<Recheck>,
-    ) -> Result<Admitted, AuthError> {
+    ) -> Result<Admitted, Denial> {
         let limits = self.mount().limits();
         let now = Instant::now();
         let lifetime = |at: SystemTime| at.duration_since(SystemTime::now()).unwrap_or_default();
@@ -187,9 +207,8 @@ impl Peer {
         self.mount().roster().admit(self, &principal, limits, || {
             self.hub().check(&principal, asked)?;
             let mut state = self.0.state.lock();
-            let earlier = state.standing.principal.as_ref();
-            if earlier.is_some_and(|earlier| earlier.tenant() != principal.tenant()) {
-                return Err(AuthError::Invalid);
+            if let Some(earlier) = &state.standing.principal {
+                check_tenant(&principal, earlier.tenant())?;
             }
             state.standing = standing;
             state.wake_driver();

@@ -38,6 +38,8 @@ pub(crate) struct Inner {
 struct State {
     standing: Standing,
     closed: Option<CloseReason>,
+    /// Whether a refusal was counted, so that what follows from it is not counted too.
+    was_refused: bool,
     /// The task that reads the socket, woken by a close or a new deadline.
     driver: Option<Waker>,
     feeds: SmallVec<[FeedId; 2]>,
@@ -142,6 +144,7 @@ impl Peer {
             state: Mutex::new(State {
                 standing: Standing::new(mount.limits()),
                 closed: None,
+                was_refused: false,
                 driver: None,
                 feeds: SmallVec::new(),
                 subscriptions: 0,

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Histogram;
+use super::refusals::Refusals;
 use crate::CloseReason;
 
 #[derive(Debug, Default)]
@@ -12,7 +13,7 @@ pub(crate) struct Counters {
     pub(crate) bytes: Counter,
     pub(crate) drops: Counter,
     pub(crate) skips: Counter,
-    pub(crate) auth_failures: Counter,
+    pub(crate) refusals: Refusals,
     pub(crate) publish_latency: Latencies,
     closes: [Counter; CloseReason::ALL.len()],
 }

@@ -1,16 +1,18 @@
 //! What a hub is doing, from [`Hub::stats`](crate::Hub::stats). Counts run from its start.
 
 mod counters;
+mod refusals;
 mod traffic;
 
-use std::time::Duration;
+use std::net::IpAddr;
+use std::time::{Duration, SystemTime};
 
 pub(crate) use counters::Counters;
 pub(crate) use traffic::Traffic;
 
 use crate::outbox::Budget;
 use crate::transport::Mount;
-use crate::{CloseReason, Peer};
+use crate::{Cause, CloseReason, Denial, Peer};
 
 /// A hub's figures at one moment.
 #[derive(Debug, Clone)]
@@ -48,12 +50,28 @@ pub struct DialectStats {
     pub drops: u64,
     /// Events that the dialect could not express.
     pub skips: u64,
-    /// Credentials that were refused.
+    /// Clients that were not admitted: the refusals of every cause but [`Cause::Permission`].
     pub auth_failures: u64,
+    /// The refusals of each cause that has occurred.
+    pub refusals: Vec<RefusalStats>,
     /// Ended connections, for every reason.
     pub closes: Vec<(CloseReason, u64)>,
     /// How long batches took to be queued for its subscribers, waiting included.
     pub publish_latency: Histogram,
+}
+
+/// One dialect's refusals of one [`Cause`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct RefusalStats {
+    /// How many there were.
+    pub count: u64,
+    /// The latest, which has the cause.
+    pub latest: Denial,
+    /// Its client's address.
+    pub address: IpAddr,
+    /// Its time.
+    pub at: SystemTime,
 }
 
 /// A distribution of durations.
@@ -108,6 +126,10 @@ impl DialectStats {
         let queues = peers.into_iter().map(|peer| (peer.queued_bytes(), peer));
         behind.extend(queues.filter(|(queued, _)| *queued > 0));
         let counters = mount.counters();
+        let refusals = counters.refusals.snapshot();
+        let not_admitted = refusals
+            .iter()
+            .filter(|it| it.latest.cause() != Cause::Permission);
         let in_feeds = mount.registry().read().subscriptions();
         Self {
             name: mount.name().to_owned(),
@@ -118,7 +140,8 @@ impl DialectStats {
             bytes: counters.bytes.get(),
             drops: counters.drops.get(),
             skips: counters.skips.get(),
-            auth_failures: counters.auth_failures.get(),
+            auth_failures: not_admitted.map(|it| it.count).sum(),
+            refusals,
             closes: counters.closes(),
             publish_latency: counters.publish_latency.snapshot(),
         }

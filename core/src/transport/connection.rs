@@ -58,6 +58,11 @@ impl Connection {
         self.enrolment.peer()
     }
 
+    /// The dialect that it speaks.
+    pub fn mount(&self) -> &Mount {
+        self.peer().mount()
+    }
+
     /// The side to write to the socket.
     pub fn outgoing(&self) -> Outgoing {
         Outgoing(self.peer().clone())
@@ -93,6 +98,7 @@ impl Connection {
             && let Some(session) = &mut self.session
         {
             session.revalidated(peer);
+            unless_closed(peer, session.reauthorize(peer)).await;
         }
     }
 

@@ -5,9 +5,11 @@
 //! of time, and writes its [`Outgoing`] side to the socket.
 
 mod connection;
+mod desertion;
 mod mount;
 
 pub use connection::{Connection, Outgoing};
+pub use desertion::{unless_deserted, while_wanted};
 pub use mount::Mount;
 pub(crate) use mount::WeakMount;
 

@@ -1,6 +1,7 @@
 //! A dialect attached to a hub.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 
 use parking_lot::RwLock;
@@ -13,7 +14,7 @@ use crate::http::{
 };
 use crate::roster::Roster;
 use crate::stats::Counters;
-use crate::{AuthError, Dialect, Endpoint, Event, Hub, Limits, Skip};
+use crate::{Cause, Denial, Dialect, Endpoint, Event, Hub, Limits, Message, Skip};
 
 /// A dialect with its subscriptions and connections. It gets the hub's events for as long as a
 /// clone of it, or one of its connections, lives.
@@ -83,7 +84,12 @@ impl Mount {
     pub async fn accept(&self, request: Request) -> Result<(Connection, HeaderMap), Refusal> {
         // Enrolled before the check, so that a drain or an outage that begins later finds it.
         let enrolment = Enrolment::new(self, request.client().address());
-        if self.hub().readiness().is_err() {
+        let peer = enrolment.peer();
+        if let Err(cause) = self.hub().readiness() {
+            peer.count_refusal(Denial::new(
+                Cause::Unavailable,
+                format!("not ready: {cause}"),
+            ));
             return Err(Refusal::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "not ready; try again",
@@ -94,19 +100,33 @@ impl Mount {
             request,
             response_headers: HeaderMap::new(),
         };
-        let session = self
-            .dialect()
-            .accept(&mut handshake, enrolment.peer())
-            .await?;
-        let is_waiting = enrolment.peer().principal().is_none();
+        let accepted = self.dialect().accept(&mut handshake, peer).await;
+        let session = accepted.inspect_err(|refusal| {
+            if !peer.was_refused() {
+                let detail = format!("the dialect answered {}", refusal.status());
+                peer.count_refusal(Denial::new(Cause::Handshake, detail));
+            }
+        })?;
+        let is_waiting = peer.principal().is_none();
         if is_waiting && self.roster().len() > self.limits().connections.saturating_mul(2) {
-            return Err(AuthError::TooManyConnections.into());
+            let denial = Denial::new(Cause::TooManyConnections, "the dialect is at twice its cap");
+            return Err(peer.count_refusal(denial).into());
         }
         let mut headers = handshake.response_headers;
         if let Some(Ok(subprotocol)) = handshake.subprotocol.map(HeaderValue::try_from) {
             headers.insert(header::SEC_WEBSOCKET_PROTOCOL, subprotocol);
         }
         Ok((Connection::new(enrolment, session), headers))
+    }
+
+    /// Counts and logs a handshake that the transport refused by itself.
+    pub fn count_refusal(&self, address: IpAddr, denial: &Denial) {
+        (self.counters().refusals).record(self.name(), address, denial);
+    }
+
+    /// Whether the dialect says that `message` [has an effect](Dialect::has_effect).
+    pub fn has_effect(&self, message: &Message) -> bool {
+        self.dialect().has_effect(message)
     }
 
     pub(crate) fn hub(&self) -> &Hub {

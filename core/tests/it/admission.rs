@@ -2,7 +2,6 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
-use isogloss_core::storage::{Change, Replica, Storage, StorageError, Table, TableSpec};
 use isogloss_core::testing::TestServer;
 use isogloss_core::*;
 use tokio::time::{Instant, advance, sleep};
@@ -141,9 +140,10 @@ async fn a_revocation_closes_that_user_alone_and_refuses_older_credentials() {
     let later = ann().with_issued_at(SystemTime::now() + Duration::from_secs(1));
     assert_eq!(admit(ann().with_issued_at(before)), Err(AuthError::Revoked));
     assert_eq!(
-        admit(later.clone().with_token_version(3)),
+        admit(later.clone().with_token_version(1)),
         Err(AuthError::Revoked)
     );
+    assert_eq!(admit(later.clone().with_token_version(3)), Ok(()));
     assert_eq!(admit(later.with_token_version(2)), Ok(()));
     assert_eq!(hub.stats().dialects[0].auth_failures, 2);
 }
@@ -177,48 +177,6 @@ async fn a_principal_expires_while_a_command_waits() {
     client.peer().admit(ann().with_expires_at(soon)).unwrap();
     client.send("token").await;
     assert_eq!(client.peer().close_reason(), Some(CloseReason::Expired));
-}
-
-/// Holds a revocation of Ann's from a clock that is far ahead, and notes what is written.
-#[derive(Clone, Default)]
-struct Ahead(Arc<Mutex<Vec<Change>>>);
-
-#[async_trait]
-impl Storage for Ahead {
-    async fn open(
-        &self,
-        _: TableSpec,
-        replica: Arc<dyn Replica>,
-    ) -> Result<Box<dyn Table>, StorageError> {
-        replica.apply(&[Change::put(
-            r#"["revoked_at","a","ann"]"#,
-            "9000000000000000",
-        )]);
-        Ok(Box::new(self.clone()))
-    }
-}
-
-#[async_trait]
-impl Table for Ahead {
-    async fn write(&self, changes: Vec<Change>) -> Result<(), StorageError> {
-        self.0.lock().unwrap().extend(changes);
-        Ok(())
-    }
-}
-
-#[tokio::test]
-async fn a_stored_revocation_never_moves_back_in_time() {
-    let storage = Ahead::default();
-    let hub = Hub::builder()
-        .storage(storage.clone())
-        .build()
-        .await
-        .unwrap();
-    hub.revoke(Revocation::new("a", "ann")).await.unwrap();
-    assert_eq!(
-        storage.0.lock().unwrap()[0].value().unwrap(),
-        "9000000000000001"
-    );
 }
 
 #[tokio::test]

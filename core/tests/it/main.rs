@@ -3,5 +3,9 @@
 mod admission;
 mod backpressure;
 mod feeds;
+#[cfg(feature = "jwt")]
+mod jwt;
 mod model;
+mod refusals;
+mod revocations;
 mod support;

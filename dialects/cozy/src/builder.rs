@@ -4,9 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use isogloss_core::jwt::Keyring;
-use isogloss_core::{Authenticator, Limits};
+use isogloss_core::{Authenticator, Authorizer, Limits};
 
 use crate::Cozy;
+use crate::cookies::CookieNames;
 use crate::dialect::Shared;
 use crate::hosts::Hosts;
 use crate::token::Verifier;
@@ -17,6 +18,9 @@ use crate::token::Verifier;
 pub struct CozyBuilder {
     keys: Option<Keyring>,
     authenticator: Option<Box<dyn Authenticator>>,
+    authorizer: Option<Box<dyn Authorizer>>,
+    cookies: CookieNames,
+    closes_on_expiry: bool,
     hosts: Hosts,
     open_doctypes: Vec<String>,
     limits: Limits,
@@ -28,6 +32,9 @@ impl CozyBuilder {
         Self {
             keys: None,
             authenticator: None,
+            authorizer: None,
+            cookies: CookieNames(vec!["cozysessid".into(), "sess-*".into()]),
+            closes_on_expiry: false,
             hosts: Hosts::default(),
             open_doctypes: vec![
                 "io.cozy.auth.confirmations".into(),
@@ -49,6 +56,27 @@ impl CozyBuilder {
     /// the rules of a scope.
     pub fn authenticator(mut self, authenticator: impl Authenticator) -> Self {
         self.authenticator = Some(Box::new(authenticator));
+        self
+    }
+
+    /// Decides on the subscriptions that a scope alone does not allow, such as to a file within a
+    /// directory that the scope names. By default they are refused.
+    pub fn authorizer(mut self, authorizer: impl Authorizer) -> Self {
+        self.authorizer = Some(Box::new(authorizer));
+        self
+    }
+
+    /// Sets the cookies that the [`authenticator`](Self::authenticator) is shown with a token. A
+    /// name may end in `*`. Default, Cozy's login cookies: `cozysessid` and `sess-*`.
+    pub fn cookies(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.cookies = CookieNames(names.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Closes a socket when its token expires. By default it stays open, as in Cozy, whose client
+    /// never renews a token by itself.
+    pub fn close_on_expiry(mut self, closes: bool) -> Self {
+        self.closes_on_expiry = closes;
         self
     }
 
@@ -82,11 +110,17 @@ impl CozyBuilder {
     pub fn build(self) -> Cozy {
         let hosts = Arc::new(self.hosts);
         Cozy(Arc::new(Shared {
+            cookies: match self.authenticator {
+                Some(_) => self.cookies,
+                None => CookieNames::default(),
+            },
             authenticator: Arc::new(Verifier {
                 keys: self.keys,
                 application: self.authenticator,
                 hosts: Arc::clone(&hosts),
+                closes_on_expiry: self.closes_on_expiry,
             }),
+            authorizer: self.authorizer,
             hosts,
             open_doctypes: self.open_doctypes,
             limits: self.limits,

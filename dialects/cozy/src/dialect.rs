@@ -3,15 +3,17 @@
 use std::fmt;
 use std::sync::Arc;
 
-use isogloss_core::http::{Handshake, Refusal, Route};
+use isogloss_core::http::{Handshake, Refusal, RequestExt, Route};
 use isogloss_core::{
-    Authenticator, Dialect, Encoder, Endpoint, Event, Hub, Limits, Peer, Session, Skip, async_trait,
+    Authenticator, Authorizer, Credential, Denial, Dialect, Encoder, Endpoint, Event, Hub, Limits,
+    Message, Peer, Principal, Session, Skip, async_trait,
 };
 
+use crate::cookies::CookieNames;
 use crate::hosts::Hosts;
 use crate::session::CozySession;
 use crate::wire::SUBPROTOCOL;
-use crate::{CozyBuilder, encode, routes};
+use crate::{CozyBuilder, encode, routes, token};
 
 pub(crate) const NAME: &str = "cozy";
 pub(crate) const PATH: &str = "/realtime/";
@@ -22,6 +24,8 @@ pub struct Cozy(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     pub(crate) authenticator: Arc<dyn Authenticator>,
+    pub(crate) authorizer: Option<Box<dyn Authorizer>>,
+    pub(crate) cookies: CookieNames,
     pub(crate) hosts: Arc<Hosts>,
     pub(crate) open_doctypes: Vec<String>,
     pub(crate) limits: Limits,
@@ -53,11 +57,19 @@ impl Dialect for Cozy {
     async fn accept(
         &self,
         handshake: &mut Handshake,
-        _: &Peer,
+        peer: &Peer,
     ) -> Result<Box<dyn Session>, Refusal> {
-        let host = self.0.hosts.served(handshake.request());
-        let host = host.ok_or_else(routes::unknown_host)?;
-        Ok(Box::new(CozySession::new(Arc::clone(&self.0), host)))
+        let request = handshake.request();
+        let host = self.0.hosts.served(request.host()).map_err(|denial| {
+            peer.count_refusal(denial);
+            routes::unknown_host()
+        })?;
+        let cookies = self.0.cookies.pick(request);
+        Ok(Box::new(CozySession::new(
+            Arc::clone(&self.0),
+            host,
+            cookies,
+        )))
     }
 
     fn encode(&self, event: &Event, frame: &mut Encoder<'_>) -> Result<(), Skip> {
@@ -66,6 +78,20 @@ impl Dialect for Cozy {
 
     fn routes(&self, hub: &Hub) -> Vec<Route> {
         routes::all(&self.0, hub)
+    }
+
+    /// With no host, the token is taken to its issuer's.
+    async fn check_token(&self, hub: &Hub, token: Credential) -> Option<Result<Principal, Denial>> {
+        let (hosts, secret) = (&self.0.hosts, token.secret());
+        let issuer = token::claimed_issuer(secret.expose());
+        let host = token.host().or(issuer.as_deref()).unwrap_or("localhost");
+        let credential =
+            (hosts.served(Some(host))).map(|host| hosts.credential(&host, secret.clone()));
+        Some(async { hub.examine(&*self.0.authenticator, &credential?).await }.await)
+    }
+
+    fn has_effect(&self, _: &Message) -> bool {
+        false
     }
 }
 

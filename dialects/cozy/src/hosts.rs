@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use isogloss_core::http::{Request, RequestExt};
-use isogloss_core::{Credential, CredentialKind, Event, Secret};
+use isogloss_core::{Cause, Credential, CredentialKind, Denial, Event, Secret};
 
 /// Stands for every host that is not mapped by name.
 const ANY_HOST: &str = "*";
@@ -45,14 +44,20 @@ impl Hosts {
         self.0.insert(host.clone(), (host.into(), tenant));
     }
 
-    /// The request's host, if it is served. Connections share the name of a mapped one.
-    pub(crate) fn served(&self, request: &Request) -> Option<Host> {
-        let host = canonical_host(request.host()?);
+    /// A request's host, if it is served. Connections share the name of a mapped one.
+    pub(crate) fn served(&self, host: Option<&str>) -> Result<Host, Denial> {
+        let host = canonical_host(host.unwrap_or_default());
         if let Some((mapped, _)) = self.0.get(&host) {
-            return Some(Arc::clone(mapped));
+            return Ok(Arc::clone(mapped));
         }
         let takes_any = self.0.is_empty() || self.0.contains_key(ANY_HOST);
-        (takes_any && (1..=Event::MAX_NAME_BYTES).contains(&host.len())).then(|| host.into())
+        match takes_any && (1..=Event::MAX_NAME_BYTES).contains(&host.len()) {
+            true => Ok(host.into()),
+            false => Err(Denial::new(
+                Cause::Host,
+                format!("the host `{host:.100}` is not served"),
+            )),
+        }
     }
 
     /// The tenant of a host that is served.

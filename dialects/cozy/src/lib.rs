@@ -34,6 +34,7 @@
 pub mod wire;
 
 mod builder;
+mod cookies;
 mod dialect;
 mod encode;
 mod error;

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use isogloss_core::http::{
     self, BodyError, HeaderValue, Method, Request, RequestExt, Response, Route, StatusCode, header,
 };
-use isogloss_core::{AuthError, Event, Hub, Json, JsonError, Principal, PublishError};
+use isogloss_core::{
+    AuthError, Cause, Denial, Event, Hub, Json, JsonError, Principal, PublishError,
+};
 use percent_encoding::percent_decode_str;
 use serde_json::json;
 
@@ -69,7 +71,7 @@ async fn answer((shared, hub): (Arc<Shared>, Hub), mut request: Request) -> Resp
             Err(failure) => failure.response(&request),
         }
     };
-    // Any origin may ask, since no cookie is read: the token is the only guard.
+    // Any origin may ask, since a cookie alone admits no one.
     let headers = response.headers_mut();
     headers.append(header::VARY, HeaderValue::from_static("Origin"));
     if let Some(origin) = request.headers().get(header::ORIGIN) {
@@ -94,12 +96,17 @@ fn preflight(request: &Request) -> Response {
 }
 
 async fn notify(shared: &Shared, hub: &Hub, request: &mut Request) -> Result<(), Failure> {
-    let host = shared.hosts.served(request).ok_or(Failure::UnknownHost)?;
+    let host = shared.hosts.served(request.host()).map_err(|denial| {
+        hub.count_refusal(NAME, request, denial);
+        Failure::UnknownHost
+    })?;
     let (doctype, id) =
         target(request).ok_or(Failure::Short(StatusCode::NOT_FOUND, "Not Found"))?;
     let principal = authenticate(shared, hub, &host, request).await?;
     check_doctype(&doctype)?;
     if !scope::may_notify(&principal, &doctype, &id) {
+        let detail = format!("`{}` may not POST to {doctype}", principal.user());
+        hub.count_refusal(NAME, request, Denial::new(Cause::Permission, detail));
         return Err(Failure::Short(StatusCode::FORBIDDEN, "Forbidden"));
     }
     let event = Event::new(doctype)
@@ -133,13 +140,15 @@ async fn authenticate(
         .or_else(|| request.basic_auth().map(|(_, password)| password.into()))
         .or_else(|| request.query("bearer_token"))
         .filter(|token| !token.is_empty())
-        .ok_or(Failure::Short(
-            StatusCode::UNAUTHORIZED,
-            "No token in request",
-        ))?;
+        .ok_or_else(|| {
+            let denial = Denial::new(Cause::Missing, "the request has no token");
+            hub.count_refusal(NAME, request, denial);
+            Failure::Short(StatusCode::UNAUTHORIZED, "No token in request")
+        })?;
     let credential = shared.hosts.credential(host, token.as_ref().into());
-    let checked = hub.authenticate(&*shared.authenticator, &credential).await;
-    checked.map_err(Failure::Auth)
+    let credential = shared.cookies.pick(request).add_to(credential);
+    let checked = hub.examine(&*shared.authenticator, &credential).await;
+    checked.map_err(|denial| Failure::Auth(hub.count_refusal(NAME, request, denial)))
 }
 
 fn check_doctype(doctype: &str) -> Result<(), Failure> {

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use isogloss_core::jwt::{Algorithm, Keyring, NumericDate, SignError};
-use isogloss_core::{AuthError, Authenticator, Credential, Principal, async_trait};
+use isogloss_core::jwt::{self, Algorithm, Keyring, NumericDate, SignError};
+use isogloss_core::{AuthError, Authenticator, Cause, Credential, Denial, Principal, async_trait};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::hosts::Hosts;
 use crate::{ScopeError, scope};
@@ -58,7 +59,7 @@ impl Token {
     pub fn sign(self, keys: &Keyring) -> Result<String, SignError> {
         let now = NumericDate::now();
         let claims = Claims {
-            aud: Audience::Bare("access".into()),
+            aud: "access".into(),
             iss: self.host,
             sub: Some(self.user),
             scope: Some(self.scope),
@@ -77,39 +78,93 @@ pub(crate) struct Verifier {
     pub(crate) keys: Option<Keyring>,
     pub(crate) application: Option<Box<dyn Authenticator>>,
     pub(crate) hosts: Arc<Hosts>,
+    pub(crate) closes_on_expiry: bool,
 }
 
 #[async_trait]
 impl Authenticator for Verifier {
     async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        Ok(self.examine(credential).await?)
+    }
+
+    async fn examine(&self, credential: &Credential) -> Result<Principal, Denial> {
         let token = credential.secret().expose();
-        let keys = self.keys.as_ref();
-        let claims = keys.and_then(|keys| keys.verify::<Claims>(token, &ALGORITHMS).ok());
-        match claims.filter(Claims::speak_for_themselves) {
-            Some(claims) => claims.principal(credential, &self.hosts),
-            None => self.application()?.authenticate(credential).await,
-        }
+        let principal = match (self.self_contained(token).await, &self.application) {
+            (Ok(claims), _) => self.principal(&claims, credential)?,
+            (Err(denial), None) => return Err(denial),
+            (Err(own), Some(application)) => {
+                let verdict = application.examine(credential).await;
+                verdict.map_err(|denial| denial.or(own))?
+            }
+        };
+        Ok(jwt::with_sessions_of(token, principal))
     }
 
     async fn revalidate(&self, credential: &Credential) -> Result<Principal, AuthError> {
-        self.application()?.revalidate(credential).await
+        let application = self.application.as_ref().ok_or(AuthError::Invalid)?;
+        let principal = application.revalidate(credential).await?;
+        Ok(jwt::with_sessions_of(
+            credential.secret().expose(),
+            principal,
+        ))
     }
 
     fn grace(&self) -> Duration {
-        self.application()
-            .map_or(Duration::ZERO, Authenticator::grace)
+        let application = self.application.as_deref();
+        application.map_or(Duration::ZERO, Authenticator::grace)
     }
 }
 
 impl Verifier {
-    fn application(&self) -> Result<&dyn Authenticator, AuthError> {
-        self.application.as_deref().ok_or(AuthError::Invalid)
+    async fn self_contained(&self, token: &str) -> Result<Claims, Denial> {
+        let keys = self.keys.as_ref().ok_or(AuthError::Invalid)?;
+        let claims: Claims = keys.examine(token, &ALGORITHMS).await?;
+        claims.check_self_contained()?;
+        Ok(claims)
     }
+
+    fn principal(&self, claims: &Claims, credential: &Credential) -> Result<Principal, Denial> {
+        let host = credential.host().ok_or(AuthError::Invalid)?;
+        if !self.hosts.is_alias(&claims.iss, host) {
+            let detail = format!(
+                "its `iss` is `{:.100}`, and the host is `{host}`",
+                claims.iss
+            );
+            return Err(Denial::new(Cause::Issuer, detail));
+        }
+        let (lifetime, is_flagship) = match claims.audience() {
+            Some("access") => (Token::MAX_LIFETIME, claims.scope() == scope::EVERYTHING),
+            _ => (CLI_LIFETIME, false),
+        };
+        if !is_flagship {
+            scope::validate(claims.scope())
+                .map_err(|error| Denial::new(Cause::Claims, error.to_string()))?;
+        }
+        let latest = claims.iat.after(lifetime);
+        let end = claims.exp.map_or(latest, |exp| exp.min(latest));
+        jwt::check_times(Some(claims.iat), claims.nbf, Some(end))?;
+        let user = claims.sub.as_deref().unwrap_or_default();
+        let principal = Principal::new(self.hosts.tenant(host), user)
+            .with_permissions(claims.scope().split(' '))
+            .with_issued_at(claims.iat.into())
+            .settled();
+        Ok(match self.closes_on_expiry {
+            true => principal.with_expires_at(end.into()),
+            false => principal,
+        })
+    }
+}
+
+/// The `iss` of a token that has not been verified.
+pub(crate) fn claimed_issuer(token: &str) -> Option<String> {
+    let claims: Value = jwt::unverified_claims(token)?;
+    claims["iss"].as_str().map(str::to_owned)
 }
 
 #[derive(Serialize, Deserialize)]
 struct Claims {
-    aud: Audience,
+    #[serde(default)]
+    aud: Value,
     iss: String,
     sub: Option<String>,
     scope: Option<String>,
@@ -124,17 +179,12 @@ struct Claims {
     stamp: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(untagged)]
-enum Audience {
-    Bare(String),
-    Listed([String; 1]),
-}
-
 impl Claims {
-    fn audience(&self) -> &str {
-        let (Audience::Bare(name) | Audience::Listed([name])) = &self.aud;
-        name
+    fn audience(&self) -> Option<&str> {
+        match self.aud.as_array().map(Vec::as_slice) {
+            Some([only]) => only.as_str(),
+            _ => self.aud.as_str(),
+        }
     }
 
     fn scope(&self) -> &str {
@@ -142,31 +192,19 @@ impl Claims {
     }
 
     /// Other tokens refer to what Cozy stores: an application's permissions, a login, a stamp.
-    fn speak_for_themselves(&self) -> bool {
-        let mut references = self.session_id.iter().chain(&self.stamp);
-        matches!(self.audience(), "access" | "cli")
-            && !self.scope().starts_with('@')
-            && references.all(String::is_empty)
-    }
-
-    fn principal(&self, credential: &Credential, hosts: &Hosts) -> Result<Principal, AuthError> {
-        let host = credential.host().ok_or(AuthError::Invalid)?;
-        let (lifetime, is_flagship) = match self.audience() {
-            "access" => (Token::MAX_LIFETIME, self.scope() == scope::EVERYTHING),
-            _ => (CLI_LIFETIME, false),
-        };
-        let is_valid = hosts.is_alias(&self.iss, host)
-            && self.nbf.is_none_or(|start| start <= NumericDate::now())
-            && (is_flagship || scope::validate(self.scope()).is_ok());
-        if !is_valid {
-            return Err(AuthError::Invalid);
+    fn check_self_contained(&self) -> Result<(), Denial> {
+        if !matches!(self.audience(), Some("access" | "cli")) {
+            let detail = format!(
+                "its `aud` is {}, and a key settles only `access` and `cli`",
+                self.aud
+            );
+            return Err(Denial::new(Cause::Audience, detail));
         }
-        let end = self.iat.after(lifetime);
-        let user = self.sub.as_deref().unwrap_or_default();
-        Ok(Principal::new(hosts.tenant(host), user)
-            .with_permissions(self.scope().split(' '))
-            .with_issued_at(self.iat.into())
-            .with_expires_at(self.exp.map_or(end, |exp| exp.min(end)).into())
-            .settled())
+        let mut references = self.session_id.iter().chain(&self.stamp);
+        if self.scope().starts_with('@') || !references.all(String::is_empty) {
+            let detail = "it has a `session_id`, a `stamp` or an `@` scope, which only the backend can check";
+            return Err(Denial::new(Cause::Claims, detail));
+        }
+        Ok(())
     }
 }

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use isogloss_core::http::{Handshake, Refusal, Request, RequestExt, Route};
 use isogloss_core::{
-    AuthError, Authenticator, CloseReason, Credential, CredentialKind, Dialect, Encoder, Endpoint,
-    Event, Hub, Limits, Peer, Session, Skip, async_trait,
+    AuthError, Authenticator, CloseReason, Credential, CredentialKind, Denial, Dialect, Encoder,
+    Endpoint, Event, Hub, Limits, Message, Peer, Principal, Session, Skip, async_trait,
 };
 
 use crate::origins::{self, Origins};
@@ -15,6 +15,7 @@ use crate::permissions::PermissionMap;
 use crate::session::EventSession;
 use crate::{FreeSdnBuilder, Sites, encode, routes};
 
+pub(crate) const NAME: &str = "freesdn";
 pub(crate) const COOKIE: &str = "freesdn_access";
 
 /// The FreeSDN dialect: the socket at `/api/v1/ws`, and `GET /api/v1/ws/stats`. Cloning is cheap.
@@ -42,7 +43,7 @@ impl FreeSdn {
 #[async_trait]
 impl Dialect for FreeSdn {
     fn endpoint(&self) -> Endpoint {
-        Endpoint::new("freesdn")
+        Endpoint::new(NAME)
             .path("/api/v1/ws")
             .limits(self.0.limits.clone())
     }
@@ -53,7 +54,7 @@ impl Dialect for FreeSdn {
         peer: &Peer,
     ) -> Result<Box<dyn Session>, Refusal> {
         let request = handshake.request();
-        self.0.origins.check(request)?;
+        self.0.origins.check(request, peer)?;
         let mut session = EventSession::new(Arc::clone(&self.0), request.host());
         let in_query = request.query("token");
         let credentials = [
@@ -82,6 +83,14 @@ impl Dialect for FreeSdn {
 
     fn routes(&self, hub: &Hub) -> Vec<Route> {
         routes::all(&self.0, hub)
+    }
+
+    async fn check_token(&self, hub: &Hub, token: Credential) -> Option<Result<Principal, Denial>> {
+        Some(hub.examine(&*self.0.authenticator, &token).await)
+    }
+
+    fn has_effect(&self, _: &Message) -> bool {
+        false
     }
 }
 

@@ -1,6 +1,7 @@
 //! Which web pages may open a socket.
 
 use isogloss_core::http::{self, Refusal, Request, RequestExt, StatusCode, header};
+use isogloss_core::{Cause, Denial, Peer};
 
 /// The foreign origins that are allowed, normalised.
 #[derive(Debug, Clone)]
@@ -13,17 +14,19 @@ impl Origins {
     }
 
     /// Only browsers must send an `Origin`, so a request without one passes.
-    pub(crate) fn check(&self, request: &Request) -> Result<(), Refusal> {
+    pub(crate) fn check(&self, request: &Request, peer: &Peer) -> Result<(), Refusal> {
         let is_allowed = |origin: &str| {
             request.is_own_origin(origin)
                 || origin.contains("://") && self.0.contains(&normalise(origin))
         };
         let mut origins = request.headers().get_all(header::ORIGIN).iter();
-        if origins.all(|origin| origin.to_str().is_ok_and(is_allowed)) {
-            Ok(())
-        } else {
-            Err(forbidden())
-        }
+        let Some(foreign) = origins.find(|origin| !origin.to_str().is_ok_and(is_allowed)) else {
+            return Ok(());
+        };
+        let origin = String::from_utf8_lossy(foreign.as_bytes());
+        let detail = format!("the origin `{origin:.100}` is neither this host nor a listed one");
+        peer.count_refusal(Denial::new(Cause::Origin, detail));
+        Err(forbidden())
     }
 }
 

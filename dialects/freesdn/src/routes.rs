@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering;
 use isogloss_core::http::{
     self, HeaderValue, Method, Request, RequestExt, Response, Route, StatusCode, header,
 };
-use isogloss_core::{AuthError, CredentialKind, Hub};
+use isogloss_core::{AuthError, Cause, CredentialKind, Denial, Hub};
 use serde_json::json;
 
-use crate::dialect::{COOKIE, Shared, credential};
+use crate::dialect::{COOKIE, NAME, Shared, credential};
 use crate::stamp::Uuid;
 
 pub(crate) fn all(shared: &Arc<Shared>, hub: &Hub) -> Vec<Route> {
@@ -22,10 +22,13 @@ async fn stats((shared, hub): (Arc<Shared>, Hub), request: Request) -> Response 
     let credential = credential(&request, CredentialKind::Token, token)
         .or_else(|| credential(&request, CredentialKind::Cookie, request.cookie(COOKIE)));
     let checked = match &credential {
-        Some(credential) => hub.authenticate(&*shared.authenticator, credential).await,
-        None => Err(AuthError::Invalid),
+        Some(credential) => hub.examine(&*shared.authenticator, credential).await,
+        None => Err(Denial::new(
+            Cause::Missing,
+            "the request has no token or cookie",
+        )),
     };
-    match checked {
+    match checked.map_err(|denial| hub.count_refusal(NAME, &request, denial)) {
         Ok(_) => {
             let count = shared.active_connections.load(Ordering::Relaxed);
             http::json(StatusCode::OK, &json!({"active_connections": count}))

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use isogloss_core::{
-    AuthError, CloseFrame, CloseReason, Credential, CredentialKind, Feed, Key, Message, Peer,
-    Principal, Session, SubscribeError, async_trait,
+    AuthError, Cause, CloseFrame, CloseReason, Credential, CredentialKind, Denial, Feed, Key,
+    Message, Peer, Principal, Session, SubscribeError, async_trait,
 };
 
 use crate::dialect::Shared;
@@ -63,7 +63,10 @@ impl EventSession {
             if !matches!(message, Err(DecodeError::InvalidJson)) {
                 send_error(peer, DecodeError::MissingToken);
             }
-            peer.count_auth_failure();
+            peer.count_refusal(Denial::new(
+                Cause::Missing,
+                "the first message was no `auth` with a token",
+            ));
             return peer.close(CloseReason::Unauthorized);
         };
         let credential = Credential::new(CredentialKind::Token, token);
@@ -91,6 +94,10 @@ impl EventSession {
             }
         }
         peer.send_json(&ServerMessage::Subscribed { subscriptions });
+        if let Some(pattern) = not_permitted.first() {
+            let detail = format!("`{}` may not subscribe to {pattern:.100}", principal.user());
+            peer.count_refusal(Denial::new(Cause::Permission, detail));
+        }
         deny(peer, not_permitted, NOT_PERMITTED);
         deny(peer, over_limit, OVER_LIMIT);
     }

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use isogloss_core::jwt::{Algorithm, Keyring, NumericDate, SignError};
-use isogloss_core::{AuthError, Authenticator, Credential, Principal, async_trait};
+use isogloss_core::jwt::{self, Algorithm, Keyring, NumericDate, SignError};
+use isogloss_core::{AuthError, Authenticator, Cause, Credential, Denial, Principal, async_trait};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+const ALGORITHMS: [Algorithm; 1] = [Algorithm::Hs256];
 const ISSUER: &str = "freesdn";
 const AUDIENCE: &str = "freesdn-api";
 const KIND: &str = "access";
@@ -35,7 +36,6 @@ impl Token {
             exp: now,
             permissions: None,
             site_grants: None,
-            jti: None,
             nbf: None,
             scope: Value::Null,
         };
@@ -91,19 +91,27 @@ pub(crate) struct Verifier {
 #[async_trait]
 impl Authenticator for Verifier {
     async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
-        let claims = self.claims(credential);
+        Ok(self.examine(credential).await?)
+    }
+
+    async fn examine(&self, credential: &Credential) -> Result<Principal, Denial> {
+        let token = credential.secret().expose();
+        let claims = self.claims(token).await;
         claims.as_ref().map_or(Ok(()), Claims::check)?;
-        let principal = match &self.application {
-            Some(application) => application.authenticate(credential).await?,
-            None => claims.as_ref().ok_or(AuthError::Invalid)?.principal(),
+        let principal = match (&self.application, &claims) {
+            (Some(application), _) => application.examine(credential).await?,
+            (None, Ok(claims)) => claims.principal(),
+            (None, Err(denial)) => return Err(denial.clone()),
         };
-        Ok(self.complete(principal, claims))
+        Ok(self.complete(principal, token, claims.ok()))
     }
 
     async fn revalidate(&self, credential: &Credential) -> Result<Principal, AuthError> {
         let application = self.application.as_ref().ok_or(AuthError::Invalid)?;
         let principal = application.revalidate(credential).await?;
-        Ok(self.complete(principal, self.claims(credential)))
+        let token = credential.secret().expose();
+        let claims = (self.keys.as_ref()).and_then(|keys| keys.verify(token, &ALGORITHMS).ok());
+        Ok(self.complete(principal, token, claims))
     }
 
     fn grace(&self) -> Duration {
@@ -113,13 +121,14 @@ impl Authenticator for Verifier {
 }
 
 impl Verifier {
-    fn claims(&self, credential: &Credential) -> Option<Claims> {
-        let (keys, token) = (self.keys.as_ref()?, credential.secret().expose());
-        keys.verify(token, &[Algorithm::Hs256]).ok()
+    async fn claims(&self, token: &str) -> Result<Claims, Denial> {
+        let keys = self.keys.as_ref().ok_or(AuthError::Invalid)?;
+        keys.examine(token, &ALGORITHMS).await
     }
 
     /// Adds what revocation and expiry go by, where the application has not said it.
-    fn complete(&self, mut principal: Principal, claims: Option<Claims>) -> Principal {
+    fn complete(&self, principal: Principal, token: &str, claims: Option<Claims>) -> Principal {
+        let mut principal = jwt::with_sessions_of(token, principal);
         let Some(claims) = claims else {
             return principal;
         };
@@ -139,7 +148,9 @@ impl Verifier {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 struct Claims {
+    #[serde(default)]
     iss: String,
+    #[serde(default)]
     aud: Value,
     #[serde(rename = "type")]
     kind: String,
@@ -154,40 +165,52 @@ struct Claims {
     #[serde(skip_serializing_if = "Option::is_none")]
     site_grants: Option<Vec<String>>,
     #[serde(skip_serializing)]
-    jti: Option<String>,
-    #[serde(skip_serializing)]
     nbf: Option<NumericDate>,
     #[serde(default, skip_serializing)]
     scope: Value,
 }
 
 impl Claims {
-    fn check(&self) -> Result<(), AuthError> {
-        let now = NumericDate::now();
-        let audiences = self.aud.as_array().into_iter().flatten();
+    fn check(&self) -> Result<(), Denial> {
+        let Self { iss, aud, kind, .. } = self;
+        let mut audiences = aud.as_array().into_iter().flatten().chain([aud]);
         let is_unscoped = self.scope.is_null()
             || self.scope == ""
             || self.scope.as_array().is_some_and(Vec::is_empty);
-        let is_valid = self.iss == ISSUER
-            && audiences.chain([&self.aud]).any(|name| name == AUDIENCE)
-            && self.kind == KIND
-            && !self.sub.is_empty()
-            && self.nbf.is_none_or(|start| start <= now)
-            && is_unscoped;
-        match (is_valid, now < self.exp) {
-            (true, true) => Ok(()),
-            (true, false) => Err(AuthError::Expired),
-            (false, _) => Err(AuthError::Invalid),
-        }
+        let (cause, detail) = if iss != ISSUER {
+            (
+                Cause::Issuer,
+                format!("its `iss` is {iss:?}, not {ISSUER:?}"),
+            )
+        } else if !audiences.any(|name| name == AUDIENCE) {
+            (
+                Cause::Audience,
+                format!("its `aud` is {aud}, not {AUDIENCE:?}"),
+            )
+        } else if kind != KIND {
+            (
+                Cause::Claims,
+                format!("its `type` is {kind:?}, not {KIND:?}"),
+            )
+        } else if self.sub.is_empty() {
+            (Cause::Claims, "its `sub` is empty".into())
+        } else if !is_unscoped {
+            (
+                Cause::Claims,
+                "it has a `scope`, which limits it to another use".into(),
+            )
+        } else {
+            return jwt::check_times(Some(self.iat), self.nbf, Some(self.exp));
+        };
+        Err(Denial::new(cause, detail))
     }
 
     fn principal(&self) -> Principal {
-        let principal = Principal::new(self.org_id.as_deref().unwrap_or_default(), &self.sub)
+        Principal::new(self.org_id.as_deref().unwrap_or_default(), &self.sub)
             .with_role(self.role.as_deref().unwrap_or("viewer"))
             .with_permissions(self.permissions.iter().flatten())
             .with_sites(self.site_grants.iter().flatten())
-            .settled();
-        self.jti.iter().fold(principal, Principal::with_session)
+            .settled()
     }
 }
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use isogloss_core::http::{Handshake, Refusal, Request, RequestExt, Route, StatusCode};
 use isogloss_core::storage::StorageError;
 use isogloss_core::{
-    Admitted, AuthError, Authenticator, Dialect, Encoder, Endpoint, Event, Hub, Key, Peer,
-    Principal, Session, Skip, async_trait,
+    Admitted, AuthError, Authenticator, Credential, Denial, Dialect, Encoder, Endpoint, Event, Hub,
+    Key, Message, Peer, Principal, Session, Skip, async_trait,
 };
 
 use crate::accounts::Accounts;
@@ -61,13 +61,13 @@ impl Mosaic {
         let accounts: Arc<dyn Authenticator> = self.0.accounts.clone();
         let credentials = guard::credentials(&self.0, request);
         if credentials.is_empty() {
-            peer.count_auth_failure();
+            peer.count_refusal(guard::no_credential());
         }
         let admit = |credential| peer.authenticate(&accounts, credential);
         let admitted = guard::first_accepted(credentials, admit).await?;
         // A logout or a rotation since the check did not find this peer under its user yet.
         if !self.0.accounts.is_current(admitted.principal()) {
-            return Err(AuthError::Revoked);
+            return Err(peer.count_refusal(AuthError::Revoked.into()));
         }
         Ok(admitted)
     }
@@ -87,6 +87,7 @@ impl Dialect for Mosaic {
         let request = handshake.request();
         let admitted = self.admit(request, peer).await.map_err(ApiError::from)?;
         if request.is_cross_origin() {
+            peer.count_refusal(Denial::cross_origin(request));
             return Err(Refusal::new(
                 StatusCode::FORBIDDEN,
                 "the Origin is not this Host",
@@ -111,6 +112,14 @@ impl Dialect for Mosaic {
 
     fn routes(&self, _: &Hub) -> Vec<Route> {
         routes::all(&self.0)
+    }
+
+    async fn check_token(&self, hub: &Hub, key: Credential) -> Option<Result<Principal, Denial>> {
+        Some((hub.examine(&*self.0.accounts, &key.with_tenant(&self.0.tenant))).await)
+    }
+
+    fn has_effect(&self, _: &Message) -> bool {
+        false
     }
 
     fn tailor(&self, event: &Event) -> Option<Vec<Event>> {

@@ -4,7 +4,8 @@ use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 
 use isogloss_core::http::{Handshake, HeaderValue, Refusal, RequestExt, StatusCode, header};
 use isogloss_core::{
-    Dialect, Encoder, Endpoint, Event, Hub, Peer, Principal, Session, Skip, async_trait,
+    Cause, Denial, Dialect, Encoder, Endpoint, Event, Hub, Peer, Principal, Session, Skip,
+    async_trait,
 };
 use parking_lot::Mutex;
 
@@ -98,6 +99,7 @@ impl Dialect for Relay {
             .contains_key(header::SEC_WEBSOCKET_PROTOCOL);
         if offers_any && handshake.subprotocol() != Some(SUBPROTOCOL) {
             let text = format!("this relay speaks only the subprotocol {SUBPROTOCOL}");
+            peer.count_refusal(Denial::new(Cause::Handshake, text.clone()));
             return Err(Refusal::new(StatusCode::BAD_REQUEST, text));
         }
 

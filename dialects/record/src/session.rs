@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use isogloss_core::http::Client;
 use isogloss_core::{
-    Admitted, CloseFrame, CloseReason, Feed, Message, Peer, Session, SubscribeError, async_trait,
+    Admitted, Cause, CloseFrame, CloseReason, Denial, Feed, Message, Peer, Session, SubscribeError,
+    async_trait,
 };
 
 use crate::cursor::Request;
@@ -20,7 +21,7 @@ use crate::{Filter, PublicKey, Reference, Rejection, encode};
 
 pub(crate) struct RelaySession {
     relay: Arc<Shared>,
-    peer_id: u64,
+    peer: Peer,
     client: Client,
     admitted: Admitted,
     window: Window,
@@ -73,21 +74,20 @@ impl Session for RelaySession {
 
 impl Drop for RelaySession {
     fn drop(&mut self) {
-        self.relay.connections.lock().remove(&self.peer_id);
+        self.relay.connections.lock().remove(&self.peer.id());
     }
 }
 
 impl RelaySession {
     pub(crate) fn new(relay: Arc<Shared>, client: Client, admitted: Admitted, peer: &Peer) -> Self {
         let queries = Arc::new(Queries::new(Arc::clone(&relay), peer.clone(), client));
-        let peer_id = peer.id();
         relay
             .connections
             .lock()
-            .insert(peer_id, Arc::clone(&queries));
+            .insert(peer.id(), Arc::clone(&queries));
         Self {
             relay,
-            peer_id,
+            peer: peer.clone(),
             client,
             admitted,
             window: Window::new(),
@@ -145,6 +145,8 @@ impl RelaySession {
         let (policy, client) = (&self.relay.policy, &self.client);
         let verdict = policy.standing(client).and_then(|()| policy.admit(client));
         if let Err(ban @ (Rejection::TemporaryBan | Rejection::PermanentBan)) = verdict {
+            let denial = Denial::new(Cause::Permission, "the client is banned");
+            self.peer.count_refusal(denial);
             self.queries.end_all(Some(ban.into()));
         }
         verdict

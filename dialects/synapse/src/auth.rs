@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use isogloss_core::http::{self, HeaderValue, Refusal, Request, RequestExt, StatusCode, header};
 use isogloss_core::{
-    AuthError, Authenticator, Credential, CredentialKind, Peer, Principal, Secret, Throttle,
-    async_trait,
+    AuthError, Authenticator, Cause, Credential, CredentialKind, Denial, Peer, Principal, Secret,
+    Throttle, async_trait,
 };
 
 /// An address may guess wrong this often, and then once in each interval.
@@ -29,6 +29,10 @@ impl Gate {
         }
     }
 
+    pub(crate) fn authenticator(&self) -> Option<&dyn Authenticator> {
+        self.authenticator.as_deref()
+    }
+
     pub(crate) async fn admit(
         &self,
         request: &Request,
@@ -39,18 +43,25 @@ impl Gate {
             return admit_anyone(request, peer, tenant);
         };
         let Some(credential) = credential(request) else {
-            peer.count_auth_failure();
+            peer.count_refusal(Denial::new(Cause::Missing, "the request has no password"));
             return Err(challenge());
         };
         let network = request.client().network();
-        self.guesses.check(&network).map_err(too_many_guesses)?;
+        let throttled = |wait| {
+            peer.count_refusal(Denial::new(
+                Cause::Throttled,
+                "the address has tried too many passwords",
+            ));
+            too_many_guesses(wait)
+        };
+        self.guesses.check(&network).map_err(throttled)?;
         // An attempt is spent only once it has failed, so that many clients behind one address can
         // wait for a slow authenticator together. Past the limit, no verdict is told either way.
         match peer
             .authenticate(authenticator, credential.with_tenant(tenant))
             .await
         {
-            Ok(_) => self.guesses.check(&network).map_err(too_many_guesses),
+            Ok(_) => self.guesses.check(&network).map_err(throttled),
             Err(error @ (AuthError::Unavailable | AuthError::TooManyConnections)) => {
                 Err(error.into())
             }
@@ -77,7 +88,7 @@ impl Authenticator for Password {
 /// Without a password, any page that the user visits could otherwise control the daemon.
 fn admit_anyone(request: &Request, peer: &Peer, tenant: &str) -> Result<(), Refusal> {
     if request.is_cross_origin() {
-        peer.count_auth_failure();
+        peer.count_refusal(Denial::cross_origin(request));
         let text = "a page of another origin may connect only where a password is set";
         return Err(Refusal::new(StatusCode::FORBIDDEN, text));
     }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use isogloss_core::http::{Handshake, Refusal, Route};
 use isogloss_core::storage::StorageError;
 use isogloss_core::{
-    Dialect, Endpoint, Event, Hub, Limits, Message, Peer, Principal, Session, Skip, async_trait,
+    Credential, CredentialKind, Denial, Dialect, Endpoint, Event, Hub, Limits, Message, Peer,
+    Principal, Session, Skip, async_trait,
 };
 
 use crate::auth::Gate;
@@ -73,6 +74,16 @@ impl Dialect for Synapse {
             .await?;
         peer.send_json(&ServerMessage::RpcVersion { major: 0, minor: 1 });
         Ok(Box::new(SynapseSession::new(Arc::clone(&self.0), peer)))
+    }
+
+    async fn check_token(&self, hub: &Hub, token: Credential) -> Option<Result<Principal, Denial>> {
+        let password = Credential::new(CredentialKind::Password, token.secret().clone());
+        let password = token
+            .host()
+            .into_iter()
+            .fold(password, Credential::with_host);
+        let authenticator = self.0.gate.authenticator()?;
+        Some((hub.examine(authenticator, &password.with_tenant(&self.0.tenant))).await)
     }
 
     fn routes(&self, _: &Hub) -> Vec<Route> {

@@ -30,32 +30,50 @@ fn with_application(scope: &'static str) -> (Stack, Application) {
 
 #[tokio::test]
 async fn claims_decide_whether_a_token_is_good() {
-    let stack = Stack::new();
-    for (changes, is_good) in [
-        (json!({}), true),
-        (json!({"aud": ["cli"]}), true),
-        (json!({"aud": ["cli", "access"]}), false),
-        (json!({"aud": "refresh"}), false),
-        (json!({"aud": "app"}), false),
-        (json!({"iss": null}), false),
-        (json!({"iss": "alice.example"}), false),
-        (json!({"iat": null}), false),
-        (json!({"iat": now() - 1900}), false),
-        (json!({"iat": now() - 1900, "exp": now() + 600}), false),
-        (json!({"iat": now() - 1900, "aud": "access"}), true),
-        (json!({"iat": now() - 8 * 86400, "aud": "access"}), false),
-        (json!({"iat": 1e300}), true),
-        (json!({"exp": now() - 1}), false),
-        (json!({"nbf": now() + 600}), false),
-        (json!({"session_id": "login"}), false),
-        (json!({"stamp": "stamp"}), false),
-        (json!({"scope": null}), false),
-        (json!({"scope": "*"}), false),
-        (json!({"scope": "*", "aud": "access"}), true),
-        (json!({"scope": "io.cozy.files *", "aud": "access"}), false),
+    for (changes, verdict) in [
+        (json!({}), "good"),
+        (json!({"aud": ["cli"]}), "good"),
+        (json!({"aud": ["cli", "access"]}), "audience"),
+        (json!({"aud": "refresh"}), "audience"),
+        (json!({"aud": "app"}), "audience"),
+        (json!({"aud": null}), "audience"),
+        (json!({"iss": null}), "claims"),
+        (json!({"iss": "alice.example"}), "issuer"),
+        (json!({"iat": null}), "claims"),
+        (json!({"iat": now() - 1900}), "expired"),
+        (json!({"iat": now() - 1900, "exp": now() + 600}), "expired"),
+        (json!({"iat": now() - 1900, "aud": "access"}), "good"),
+        (
+            json!({"iat": now() - 8 * 86400, "aud": "access"}),
+            "expired",
+        ),
+        (json!({"iat": now() + 30}), "good"),
+        (json!({"iat": now() + 600}), "not_yet_valid"),
+        (json!({"iat": now() * 1000}), "not_yet_valid"),
+        (json!({"iat": 1e300}), "not_yet_valid"),
+        (json!({"exp": now() - 1}), "expired"),
+        (json!({"nbf": now() + 600}), "not_yet_valid"),
+        (json!({"session_id": "login"}), "claims"),
+        (json!({"stamp": "stamp"}), "claims"),
+        (json!({"scope": null}), "claims"),
+        (json!({"scope": "*"}), "claims"),
+        (json!({"scope": "*", "aud": "access"}), "good"),
+        (
+            json!({"scope": "io.cozy.files *", "aud": "access"}),
+            "claims",
+        ),
     ] {
-        let token = token_with(changes.clone());
-        assert_eq!(stack.admits(HOST, &token).await, is_good, "{changes}");
+        let stack = Stack::new();
+        let is_admitted = stack.admits(HOST, &token_with(changes.clone())).await;
+        let refusals = &stack.hub.stats().dialects[0].refusals;
+        let cause = refusals
+            .first()
+            .map_or("good", |it| it.latest.cause().name());
+        assert_eq!(
+            (is_admitted, cause),
+            (verdict == "good", verdict),
+            "{changes}"
+        );
     }
 }
 
@@ -78,8 +96,11 @@ fn a_malformed_scope_is_named() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_silent_client_and_an_expired_one_are_closed() {
-    let (stack, start) = (Stack::new(), Instant::now());
+async fn a_silent_client_is_closed_and_an_expired_one_if_that_is_asked_for() {
+    let (stack, start) = (
+        Stack::with(|cozy| cozy.close_on_expiry(true)),
+        Instant::now(),
+    );
     let (mut silent, mut admitted) = (
         stack.connect(HOST).await,
         stack.present(HOST, &token_with(json!({}))).await,
@@ -88,6 +109,24 @@ async fn a_silent_client_and_an_expired_one_are_closed() {
     assert_eq!(start.elapsed().as_secs(), 10);
     assert_eq!(last_words(&mut admitted).await, (401, 1008));
     assert!((1700..=1800).contains(&start.elapsed().as_secs()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_socket_outlives_its_token_until_it_is_revoked() {
+    let stack = Stack::new();
+    let mut client = stack
+        .present(HOST, &token_with(json!({"sub": "ann", "jti": 7})))
+        .await;
+    assert!(subscribe(&mut client, "io.cozy.files", "").await);
+    sleep(Duration::from_secs(30 * 24 * 3600)).await;
+    stack.publish("io.cozy.files", "late").await;
+    assert_eq!(received(&mut client).await, ["late"]);
+    stack
+        .hub
+        .revoke(Revocation::new(HOST, "ann").with_session("7"))
+        .await
+        .unwrap();
+    assert_eq!(last_words(&mut client).await, (401, 1008));
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 mod auth;
 mod commands;
 mod events;
+mod grants;
 mod hosts;
 mod notify;
 mod support;

@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use isogloss_core::http::{Handshake, Refusal};
 use isogloss_core::{
-    Authenticator, Dialect, Endpoint, Hub, Json, Limits, Peer, Session, async_trait,
+    Authenticator, Dialect, Endpoint, Hub, Json, Limits, Message, Peer, Session, async_trait,
 };
 use percent_encoding::percent_decode_str;
 use tokio::sync::watch;
 
 use super::exchange::Exchange;
 use super::session::AgentSession;
+use super::wire::Hello;
 use super::{Agent, AgentsBuilder, Command, CommandError, Handler};
 use crate::origins::Origins;
 
@@ -76,11 +77,15 @@ impl Dialect for Agents {
     async fn accept(
         &self,
         handshake: &mut Handshake,
-        _: &Peer,
+        peer: &Peer,
     ) -> Result<Box<dyn Session>, Refusal> {
-        self.0.origins.check(handshake.request())?;
+        self.0.origins.check(handshake.request(), peer)?;
         let id = agent_id(handshake.request().uri().path());
         Ok(Box::new(AgentSession::new(Arc::clone(&self.0), id)))
+    }
+
+    fn has_effect(&self, message: &Message) -> bool {
+        !Hello::is(message.as_bytes())
     }
 }
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use isogloss_core::{
-    AuthError, CloseFrame, CloseReason, Credential, CredentialKind, Message, Peer, Principal,
-    Session, async_trait,
+    AuthError, Cause, CloseFrame, CloseReason, Credential, CredentialKind, Denial, Message, Peer,
+    Principal, Session, async_trait,
 };
 use serde_json::json;
 
@@ -55,15 +55,19 @@ impl AgentSession {
     }
 
     async fn authenticate(&self, peer: &Peer, hello: Hello) -> Result<Agent, Rejection> {
-        let counted = |code, message| {
-            peer.count_auth_failure();
+        let counted = |cause, code, message: &'static str| {
+            peer.count_refusal(Denial::new(cause, message));
             Rejection::ForGood(code, message)
         };
         if hello.agent_key.is_empty() || hello.site_id.is_empty() {
-            return Err(counted(BAD_HELLO, "Missing agent_key or site_id"));
+            return Err(counted(
+                Cause::Missing,
+                BAD_HELLO,
+                "Missing agent_key or site_id",
+            ));
         }
         let id = self.agent_id.as_deref();
-        let id = id.ok_or_else(|| counted(BAD_HELLO, "Invalid agent ID"))?;
+        let id = id.ok_or_else(|| counted(Cause::Handshake, BAD_HELLO, "Invalid agent ID"))?;
         let key = Credential::new(CredentialKind::Token, hello.agent_key).with_name(id);
         let admitted = peer.authenticate(&self.shared.authenticator, key).await;
         let admitted = admitted.map_err(|error| match error {
@@ -79,7 +83,8 @@ impl AgentSession {
             site_id: hello.site_id,
             heartbeat: None,
         };
-        vouches(admitted.principal(), &agent).map_err(|message| counted(REFUSED, message))?;
+        vouches(admitted.principal(), &agent)
+            .map_err(|message| counted(Cause::Invalid, REFUSED, message))?;
         Ok(agent)
     }
 }

@@ -46,6 +46,16 @@ pub(super) type Outcome = Result<Json, String>;
 pub(super) struct Hello {
     pub(super) agent_key: String,
     pub(super) site_id: String,
+    #[serde(rename = "type")]
+    kind: Option<serde::de::IgnoredAny>,
+}
+
+impl Hello {
+    /// No report is without a `type`, and long ones are not parsed to find that out.
+    pub(super) fn is(message: &[u8]) -> bool {
+        message.len() <= 1024
+            && serde_json::from_slice::<Self>(message).is_ok_and(|hello| hello.kind.is_none())
+    }
 }
 
 impl Command {

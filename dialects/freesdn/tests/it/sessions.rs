@@ -181,7 +181,7 @@ async fn a_revoked_token_stays_out_though_the_application_accepts_it() {
     let old = alice(|token| token.with_version(2));
     let revocation = Revocation::new("acme", "alice").with_token_version(2);
     server.0.revoke(revocation).await.unwrap();
-    for token in [old, alice(|token| token.with_version(3))] {
+    for token in [old, alice(|token| token.with_version(1))] {
         let mut client = server.connect(&token).await;
         let revoked =
             json!({"type": "session_revoked", "message": "Your session has been revoked."});
@@ -191,9 +191,10 @@ async fn a_revoked_token_stays_out_though_the_application_accepts_it() {
             isogloss_core::CloseFrame::new(1008, "")
         );
     }
-    server
-        .subscribe(&alice(|token| token.with_version(2)), json!([]))
-        .await;
+    for version in [2, 3] {
+        let fresh = alice(|token| token.with_version(version));
+        server.subscribe(&fresh, json!([])).await;
+    }
 }
 
 #[tokio::test(start_paused = true)]

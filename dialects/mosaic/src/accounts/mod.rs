@@ -13,8 +13,8 @@ use std::time::Duration;
 
 use isogloss_core::storage::{Change, Replica, StorageError, Table, TableSpec};
 use isogloss_core::{
-    AuthError, Authenticator, CloseReason, Credential, CredentialKind, Hub, Principal, Secret,
-    async_trait,
+    AuthError, Authenticator, Cause, CloseReason, Credential, CredentialKind, Denial, Hub,
+    Principal, Secret, async_trait,
 };
 use parking_lot::RwLock;
 use sha2::{Digest, Sha256};
@@ -181,8 +181,18 @@ impl Accounts {
 #[async_trait]
 impl Authenticator for Accounts {
     async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        Ok(self.examine(credential).await?)
+    }
+
+    async fn examine(&self, credential: &Credential) -> Result<Principal, Denial> {
         let Some(principal) = self.known.identify(credential) else {
-            let principal = self.foreign()?.authenticate(credential).await?;
+            let unknown = |_| match credential.kind() {
+                CredentialKind::Cookie => {
+                    Denial::new(Cause::Invalid, "the login is unknown, or has ended")
+                }
+                _ => Denial::new(Cause::Invalid, "no user has this API key"),
+            };
+            let principal = self.foreign().map_err(unknown)?.examine(credential).await?;
             return Ok(principal.with_session(FOREIGN));
         };
         if credential.kind() == CredentialKind::Cookie {

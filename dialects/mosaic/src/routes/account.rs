@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use isogloss_core::http::{self, Request, RequestExt, Response, StatusCode, header};
-use isogloss_core::{Principal, Throttle};
+use isogloss_core::{Cause, Denial, Principal, Throttle};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -48,9 +48,15 @@ pub(super) async fn login(shared: Arc<Shared>, mut request: Request) -> Answer {
     guard::refuse_cross_site(&shared, &request).await?;
     let Attempt { username, password } = body(&mut request).await?;
     let (throttles, network) = (&shared.throttles, request.client().network());
-    let too_many = |_| ApiError::too_many("too many login attempts", throttles.password_interval);
+    let count =
+        |cause, detail: &'static str| guard::count(&shared, &request, Denial::new(cause, detail));
+    let too_many = |_| {
+        count(Cause::Throttled, "the address has tried too many passwords");
+        ApiError::too_many("too many login attempts", throttles.password_interval)
+    };
     throttles.logins.take(network).map_err(too_many)?;
     let Some(account) = shared.accounts.check_password(&username, password).await else {
+        count(Cause::Invalid, "the user's name or password is wrong");
         return Err(ApiError::new(
             StatusCode::UNAUTHORIZED,
             "invalid credentials",

@@ -1,20 +1,32 @@
 //! Who sent a request, and whether another site made their browser do it.
 
 use isogloss_core::http::{Request, RequestExt, StatusCode, header};
-use isogloss_core::{AuthError, Credential, CredentialKind, Principal};
+use isogloss_core::{AuthError, Cause, Credential, CredentialKind, Denial, Principal};
 
 use crate::ApiError;
-use crate::dialect::Shared;
+use crate::dialect::{NAME, Shared};
 
 pub(super) const COOKIE: &str = "mosaic_session";
 
 pub(crate) async fn authorize(shared: &Shared, request: &Request) -> Result<Principal, ApiError> {
-    let check = |credential| check(shared, credential);
-    let principal = first_accepted(credentials(shared, request), check).await?;
+    let credentials = credentials(shared, request);
+    if credentials.is_empty() {
+        count(shared, request, no_credential());
+    }
+    let check = |credential| check(shared, request, credential);
+    let principal = first_accepted(credentials, check).await?;
     if !request.method().is_safe() {
         refuse_cross_site(shared, request).await?;
     }
     Ok(principal)
+}
+
+pub(crate) fn no_credential() -> Denial {
+    Denial::new(Cause::Missing, "the request has no cookie or API key")
+}
+
+pub(super) fn count(shared: &Shared, request: &Request, denial: Denial) -> AuthError {
+    shared.hub.count_refusal(NAME, request, denial)
 }
 
 /// The cookie and the key, in the order in which they count.
@@ -57,16 +69,21 @@ pub(super) async fn refuse_cross_site(shared: &Shared, request: &Request) -> Res
         None => "missing origin",
     };
     match key(shared, request) {
-        Some(key) if check(shared, key.clone()).await.is_ok() => Ok(()),
-        _ => Err(ApiError::new(StatusCode::FORBIDDEN, problem)),
+        Some(key) if check(shared, request, key.clone()).await.is_ok() => Ok(()),
+        _ => {
+            count(shared, request, Denial::cross_origin(request));
+            Err(ApiError::new(StatusCode::FORBIDDEN, problem))
+        }
     }
 }
 
-async fn check(shared: &Shared, credential: Credential) -> Result<Principal, AuthError> {
-    shared
-        .hub
-        .authenticate(&*shared.accounts, &credential)
-        .await
+async fn check(
+    shared: &Shared,
+    request: &Request,
+    credential: Credential,
+) -> Result<Principal, AuthError> {
+    let verdict = shared.hub.examine(&*shared.accounts, &credential).await;
+    verdict.map_err(|denial| count(shared, request, denial))
 }
 
 fn key(shared: &Shared, request: &Request) -> Option<Credential> {

@@ -10,10 +10,10 @@ use http_body_util::StreamBody;
 use isogloss_core::http::{
     self, Body, HeaderName, HeaderValue, Method, Request, RequestExt, Response, StatusCode, header,
 };
-use isogloss_core::{BoxError, Bytes};
+use isogloss_core::{BoxError, Bytes, Cause};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::{failure, range};
+use super::{failure, range, refuse};
 use crate::dialect::Shared;
 use crate::wire::{File, Resource};
 use crate::{CommandError, token};
@@ -40,10 +40,10 @@ pub(super) async fn answer(shared: Arc<Shared>, request: &Request) -> Response {
     let id = path.split_once("/dl/").map_or("", |(_, id)| id);
     let id = percent_decode_str(id).decode_utf8_lossy();
     let Some(token) = request.query("token") else {
-        return http::text(StatusCode::UNAUTHORIZED, "a download needs a token");
+        return refuse(&shared, request, Cause::Missing, "a download needs a token");
     };
     if !is_allowed(&shared, &id, &token) {
-        return http::text(StatusCode::FORBIDDEN, "the token is wrong");
+        return refuse(&shared, request, Cause::Invalid, "the token is wrong");
     }
     let Some(Resource::File(file)) = shared.resources.get(&id) else {
         return http::text(StatusCode::NOT_FOUND, "no file has this id");

@@ -9,9 +9,10 @@ use std::sync::Arc;
 use isogloss_core::http::{
     self, HeaderValue, Method, Request, Response, Route, StatusCode, header,
 };
+use isogloss_core::{Cause, Denial};
 
 use crate::CommandError;
-use crate::dialect::Shared;
+use crate::dialect::{NAME, Shared};
 
 const ALLOWED_HEADERS: &str = "Access-Control-Allow-Headers, Origin, Accept, X-Requested-With, \
     Content-Type, Access-Control-Request-Method, Access-Control-Request-Headers, Authorization, Range";
@@ -54,4 +55,13 @@ async fn answer(shared: Arc<Shared>, request: Request) -> Response {
 
 fn failure(error: &CommandError) -> Response {
     http::text(error.status(), error.to_string())
+}
+
+/// Turns a transfer away for its token: 401 without one, and 403 with a wrong one.
+fn refuse(shared: &Shared, request: &Request, cause: Cause, text: &'static str) -> Response {
+    (shared.hub).count_refusal(NAME, request, Denial::new(cause, text));
+    match cause {
+        Cause::Missing => http::text(StatusCode::UNAUTHORIZED, text),
+        _ => http::text(StatusCode::FORBIDDEN, text),
+    }
 }

@@ -4,19 +4,25 @@ use std::io;
 use std::sync::Arc;
 
 use http_body::Body as _;
+use isogloss_core::Cause;
 use isogloss_core::http::{
     self, Body, HeaderValue, Request, RequestExt, Response, StatusCode, header,
 };
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::failure;
+use super::{failure, refuse};
 use crate::dialect::Shared;
 use crate::offers::{Offer, Purpose};
 use crate::{AddOptions, Archive, CommandError, commands};
 
 pub(super) async fn answer(shared: Arc<Shared>, request: Request) -> Response {
     let Some(token) = request.bearer() else {
-        let mut response = http::text(StatusCode::UNAUTHORIZED, "an upload needs an offer's token");
+        let mut response = refuse(
+            &shared,
+            &request,
+            Cause::Missing,
+            "an upload needs an offer's token",
+        );
         let bearer = HeaderValue::from_static("Bearer");
         response
             .headers_mut()
@@ -24,8 +30,10 @@ pub(super) async fn answer(shared: Arc<Shared>, request: Request) -> Response {
         return response;
     };
     let Some(offer) = shared.offers.take(token) else {
-        return http::text(
-            StatusCode::FORBIDDEN,
+        return refuse(
+            &shared,
+            &request,
+            Cause::Invalid,
             "the token is unknown, used or expired",
         );
     };
