@@ -1,10 +1,11 @@
 //! How events get from the node where they are published to the nodes with subscribers.
 
 use std::fmt;
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 
+use crate::history::{Journal, MemoryJournal};
 use crate::hub::Shared;
 use crate::{CloseReason, Event, Hub, PublishError, Unavailable};
 
@@ -47,6 +48,13 @@ pub trait Broker: Send + Sync + 'static {
     /// Waits until every interest added so far is in force on all nodes.
     async fn settle(&self) -> Result<(), Unavailable> {
         Ok(())
+    }
+
+    /// The journal that carries the events which are [kept](crate::history), and those published
+    /// with them. Asked once, and opened only if a dialect keeps history. With none, such events
+    /// are refused.
+    fn journal(&self) -> Option<Arc<dyn Journal>> {
+        None
     }
 
     /// Whether events are getting through. While they are not, no connection is accepted.
@@ -105,5 +113,9 @@ impl Broker for LocalBroker {
     async fn publish(&self, origin: &Node, events: Vec<Event>) -> Result<(), PublishError> {
         origin.deliver(&events).await;
         Ok(())
+    }
+
+    fn journal(&self) -> Option<Arc<dyn Journal>> {
+        Some(Arc::new(MemoryJournal::default()))
     }
 }

@@ -2,6 +2,7 @@
 
 use async_trait::async_trait;
 
+use crate::history::Keep;
 use crate::http::{Handshake, Refusal, Route};
 use crate::storage::StorageError;
 use crate::{
@@ -66,6 +67,15 @@ pub trait Dialect: Send + Sync + 'static {
     async fn absorb(&self, events: &[Event]) -> Result<(), StorageError> {
         let _ = events;
         Ok(())
+    }
+
+    /// Names the logs of the [history](crate::history) that keep `event`, if the endpoint
+    /// [says so](Endpoint::keeps_history).
+    ///
+    /// Called on the node where events are published, for those of every tenant, subscribed to or
+    /// not. It must not block.
+    fn keep(&self, event: &Event, add: &mut dyn FnMut(Keep)) {
+        let _ = (event, add);
     }
 
     /// The message that a subscribed client would get for `event`, with nothing sent or changed.

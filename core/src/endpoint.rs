@@ -12,6 +12,7 @@ pub struct Endpoint {
     pub(crate) paths: Vec<(String, Option<String>)>,
     pub(crate) subprotocols: Vec<String>,
     pub(crate) limits: Limits,
+    pub(crate) keeps_history: bool,
 }
 
 impl Endpoint {
@@ -23,6 +24,7 @@ impl Endpoint {
             paths: Vec::new(),
             subprotocols: Vec::new(),
             limits: Limits::default(),
+            keeps_history: false,
         }
     }
 
@@ -42,6 +44,12 @@ impl Endpoint {
     /// Selects `subprotocol` when a client offers it. Among several, the client's order decides.
     pub fn subprotocol(mut self, subprotocol: impl Into<String>) -> Self {
         self.subprotocols.push(subprotocol.into());
+        self
+    }
+
+    /// Has the dialect asked which events to [keep](crate::Dialect::keep).
+    pub fn keeps_history(mut self) -> Self {
+        self.keeps_history = true;
         self
     }
 

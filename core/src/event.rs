@@ -1,10 +1,13 @@
 //! What applications publish.
 
+use std::time::SystemTime;
+
 use bytes::Bytes;
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
-use crate::{Json, PublishError};
+use crate::history::{Position, Stamp};
+use crate::{Json, Principal, PublishError};
 
 /// The tenant of events that name none.
 pub const DEFAULT_TENANT: &str = "default";
@@ -33,6 +36,15 @@ pub struct Event {
     bytes: Bytes,
     dialect: Option<CompactString>,
     position: Option<u64>,
+    /// `None` while it would be empty, as it is for most events.
+    rare: Option<Box<Rare>>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+struct Rare {
+    alternates: Box<[CompactString]>,
+    without: Option<CompactString>,
+    stamp: Option<Stamp>,
 }
 
 /// What an event did to the thing that it is about.
@@ -55,6 +67,9 @@ impl Event {
     /// The longest tenant, topic or id, in bytes.
     pub const MAX_NAME_BYTES: usize = 1024;
 
+    /// The most [alternate topics](Self::with_alternates) of one event.
+    pub const MAX_ALTERNATES: usize = 1000;
+
     /// A notification on `topic` in the default tenant, for everyone, with no data.
     pub fn new(topic: impl AsRef<str>) -> Self {
         Self {
@@ -69,6 +84,7 @@ impl Event {
             bytes: Bytes::new(),
             dialect: None,
             position: None,
+            rare: None,
         }
     }
 
@@ -126,7 +142,25 @@ impl Event {
         self
     }
 
-    /// Sets the event's place in a stored log, for [`Feed::resume_after`](crate::Feed::resume_after).
+    /// Keeps the event from the dialect of this name, which has had it in a form of its own.
+    pub fn without_dialect(mut self, dialect: impl AsRef<str>) -> Self {
+        self.change_rare(|rare| rare.without = Some(dialect.as_ref().into()));
+        self
+    }
+
+    /// Gives the event further topics. A feed gets it once, if any of them matches.
+    ///
+    /// It must be [limited to a dialect](Self::with_dialect) that expects this, since others check
+    /// a reader's rights to one topic. In a cluster it must be [kept](crate::Dialect::keep) too.
+    pub fn with_alternates(mut self, topics: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let topics: Box<[_]> = topics.into_iter().map(|it| it.as_ref().into()).collect();
+        if !topics.is_empty() || self.rare.is_some() {
+            self.change_rare(|rare| rare.alternates = topics);
+        }
+        self
+    }
+
+    /// Sets the event's place in a dialect's own stored log, for [`Feed::resume_after`](crate::Feed::resume_after).
     pub fn with_position(mut self, position: u64) -> Self {
         self.position = Some(position);
         self
@@ -140,6 +174,12 @@ impl Event {
     /// The topic.
     pub fn topic(&self) -> &str {
         &self.topic
+    }
+
+    /// The topic, and then its [alternates](Self::with_alternates).
+    pub fn topics(&self) -> impl Iterator<Item = &str> {
+        let alternates = self.alternates().iter().map(CompactString::as_str);
+        std::iter::once(self.topic()).chain(alternates)
     }
 
     /// What the event is about.
@@ -182,13 +222,79 @@ impl Event {
         self.dialect.as_deref()
     }
 
-    /// Its place in a stored log.
+    /// The dialect that it is [kept from](Self::without_dialect).
+    pub fn excluded_dialect(&self) -> Option<&str> {
+        self.rare.as_ref()?.without.as_deref()
+    }
+
+    /// Whether its `meta` has `"public": true`. Without that, an event that is not limited to one
+    /// dialect is only for readers who have proved a right to its topic.
+    ///
+    /// This parses, so ask once when encoding, and [attach](crate::Encoder::attach) the answer.
+    pub fn is_public(&self) -> bool {
+        let members = self.meta().and_then(|meta| meta.members().ok());
+        let last = members.and_then(|all| all.into_iter().rfind(|(name, _)| name == "public"));
+        last.is_some_and(|(_, value)| value == "true")
+    }
+
+    /// Where the named log of the [history](crate::history) keeps it. Known from the time that it is
+    /// delivered, live or replayed.
+    pub fn position_in(&self, log: &str) -> Option<Position> {
+        self.stamp()?.position_in(log)
+    }
+
+    /// The logs that keep it, each with its position there. A replayed event knows only of the log
+    /// that it was read from.
+    pub fn positions(&self) -> impl Iterator<Item = (&str, Position)> {
+        self.stamp().into_iter().flat_map(Stamp::positions)
+    }
+
+    /// When it was published, if it is kept.
+    pub fn kept_at(&self) -> Option<SystemTime> {
+        self.stamp()?.time()
+    }
+
+    /// Its place in a dialect's own stored log.
     pub fn position(&self) -> Option<u64> {
         self.position
     }
 
     pub(crate) fn is_for(&self, dialect: &str) -> bool {
         self.dialect().is_none_or(|only| only == dialect)
+            && self.excluded_dialect() != Some(dialect)
+    }
+
+    /// Whether its tenant, dialect and audience let it reach this reader.
+    pub(crate) fn is_visible(&self, dialect: &str, reader: &Principal) -> bool {
+        let is_reader = |user: &String| !user.is_empty() && user == reader.user();
+        self.tenant() == reader.tenant()
+            && self.is_for(dialect)
+            && (self.audience()).is_none_or(|users| users.iter().any(is_reader))
+    }
+
+    pub(crate) fn stamp(&self) -> Option<&Stamp> {
+        self.rare.as_ref()?.stamp.as_ref()
+    }
+
+    pub(crate) fn stamp_mut(&mut self) -> Option<&mut Stamp> {
+        self.rare.as_mut()?.stamp.as_mut()
+    }
+
+    /// Gives the earlier stamp.
+    pub(crate) fn set_stamp(&mut self, mut stamp: Option<Stamp>) -> Option<Stamp> {
+        if stamp.is_some() || self.rare.is_some() {
+            self.change_rare(|rare| std::mem::swap(&mut rare.stamp, &mut stamp));
+        }
+        stamp
+    }
+
+    fn alternates(&self) -> &[CompactString] {
+        self.rare.as_ref().map_or(&[], |rare| &rare.alternates)
+    }
+
+    fn change_rare(&mut self, change: impl FnOnce(&mut Rare)) {
+        change(self.rare.get_or_insert_default());
+        self.rare.take_if(|rare| **rare == Rare::default());
     }
 
     /// Roughly the size of its frame.
@@ -205,11 +311,13 @@ impl Event {
             problem,
         };
         let id = self.id().unwrap_or_default();
-        for (field, name) in [
+        let names = [
             ("tenant", self.tenant()),
             ("topic", self.topic()),
             ("id", id),
-        ] {
+        ];
+        let alternates = self.alternates().iter().map(|it| ("topic", it.as_str()));
+        for (field, name) in names.into_iter().chain(alternates) {
             if name.is_empty() && field != "id" {
                 return Err(invalid(field, "is empty".into()));
             }
@@ -217,6 +325,14 @@ impl Event {
                 let problem = format!("is longer than {} bytes", Self::MAX_NAME_BYTES);
                 return Err(invalid(field, problem));
             }
+        }
+        if self.alternates().len() > Self::MAX_ALTERNATES {
+            let problem = format!("has more than {} alternates", Self::MAX_ALTERNATES);
+            return Err(invalid("topic", problem));
+        }
+        if !self.alternates().is_empty() && self.dialect.is_none() {
+            let problem = "has alternates, which need an event for one dialect";
+            return Err(invalid("topic", problem.into()));
         }
         if self.meta().is_some_and(|meta| !meta.is_object()) {
             return Err(invalid("meta", "is not an object".into()));

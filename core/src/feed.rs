@@ -7,8 +7,9 @@ use std::sync::Arc;
 use compact_str::CompactString;
 use parking_lot::Mutex;
 
+use crate::history::Follow;
 use crate::keys::Keys;
-use crate::outbox::{Chunk, Prefix, Pushed};
+use crate::outbox::{Chunk, Prefix};
 use crate::{CloseReason, Event, Key, Peer, SubscribeError};
 
 /// A stream of events to one connection: those of its tenant that match any of its [`Key`]s,
@@ -56,6 +57,7 @@ pub(crate) struct Gate {
     /// Events up to this position are left out.
     pub(crate) after: Option<u64>,
     held: Option<Vec<(Option<u64>, Arc<Chunk>)>>,
+    pub(crate) follow: Option<Box<Follow>>,
 }
 
 impl Feed {
@@ -97,11 +99,7 @@ impl Feed {
         let held = gate.take_held(peer).into_iter();
         let fresh = held.filter(|(at, _)| at.is_none_or(|at| at > position));
         let chunks: Vec<_> = fresh.map(|(_, chunk)| chunk).collect();
-        if !chunks.is_empty()
-            && peer.outbox().push_events(&chunks, gate.prefix.as_ref()) != Pushed::Refused
-        {
-            peer.mount().counters().deliveries.add(chunks.len());
-        }
+        peer.deliver(&chunks, gate.prefix.as_ref());
     }
 
     /// Replaces the filter. With none, every matching event is sent.
@@ -123,8 +121,8 @@ impl Feed {
         let peer = &self.subscriber.peer;
         let broker = peer.hub().broker();
         let try_again = |_: &_| peer.close(CloseReason::TryAgain);
-        // A held feed tells old events from new by their positions.
-        if !self.subscriber.is_holding() {
+        // A held feed tells old events from new by their positions, and a seek catches up itself.
+        if !self.subscriber.is_waiting() {
             let caught_up = broker.catch_up(self.subscriber.tenant()).await;
             caught_up.inspect_err(try_again)?;
         }
@@ -155,6 +153,10 @@ impl Feed {
     pub fn keys(&self) -> &[Key] {
         self.keys.as_slice()
     }
+
+    pub(crate) fn subscriber(&self) -> &Arc<Subscriber> {
+        &self.subscriber
+    }
 }
 
 impl Drop for Feed {
@@ -164,6 +166,7 @@ impl Drop for Feed {
         peer.remove_feed(*id);
         if let Some(gate) = &mut *gate.lock() {
             gate.take_held(peer);
+            gate.follow.iter_mut().for_each(|it| it.abandon(peer));
         }
     }
 }
@@ -203,8 +206,10 @@ impl Subscriber {
         &self.tenant
     }
 
-    fn is_holding(&self) -> bool {
-        self.gate.lock().as_deref().is_some_and(Gate::is_holding)
+    fn is_waiting(&self) -> bool {
+        self.gate.lock().as_deref().is_some_and(|gate| {
+            gate.held.is_some() || gate.follow.as_deref().is_some_and(Follow::is_unsought)
+        })
     }
 
     fn leave(&self, keys: &[Key]) {
@@ -221,12 +226,14 @@ impl Subscriber {
 
 impl Gate {
     pub(crate) fn is_holding(&self) -> bool {
-        self.held.is_some()
+        self.held.is_some() || self.follow.as_ref().is_some_and(|it| !it.is_live())
     }
 
-    pub(crate) fn hold(&mut self, peer: &Peer, position: Option<u64>, chunk: Arc<Chunk>) {
-        if peer.add_held_bytes(chunk.weight()) {
-            self.held.get_or_insert_default().push((position, chunk));
+    pub(crate) fn hold(&mut self, peer: &Peer, event: &Event, chunk: Arc<Chunk>) {
+        if let Some(follow) = self.follow.as_mut().filter(|it| !it.is_live()) {
+            follow.hold(peer, event, chunk);
+        } else if peer.add_held_bytes(chunk.weight()) {
+            (self.held.get_or_insert_default()).push((event.position(), chunk));
         } else {
             peer.close(CloseReason::Slow);
         }

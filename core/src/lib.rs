@@ -54,6 +54,7 @@
 //! ```
 
 pub mod broker;
+pub mod history;
 pub mod http;
 #[cfg(feature = "jwt")]
 pub mod jwt;

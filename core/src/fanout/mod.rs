@@ -6,6 +6,7 @@
 
 mod registry;
 mod render;
+pub(crate) mod replay;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -78,7 +79,10 @@ fn tailor<'a>(mount: &Mount, batch: &'a [Event]) -> Cow<'a, [Event]> {
         let is_ours = event.is_for(mount.name());
         if let Some(forms) = is_ours.then(|| mount.dialect().tailor(event)).flatten() {
             let events = tailored.get_or_insert_with(|| batch[..place].to_vec());
-            events.extend(forms);
+            events.extend(forms.into_iter().map(|mut form| {
+                form.set_stamp(event.stamp().cloned());
+                form
+            }));
         } else if let Some(events) = &mut tailored {
             events.push(event.clone());
         }
@@ -215,8 +219,8 @@ impl Delivery<'_> {
             selection = self.renderer.narrow(selection, gate);
             gap = gate.prefix.as_ref().map_or(0, Prefix::len);
             if gate.is_holding() {
-                for (position, chunk) in self.renderer.one_by_one(selection, gap) {
-                    gate.hold(&feed.peer, position, chunk);
+                for (event, chunk) in self.renderer.one_by_one(selection, gap) {
+                    gate.hold(&feed.peer, event, chunk);
                 }
                 return;
             }

@@ -95,8 +95,21 @@ impl Registry {
         let Some(tenant) = self.tenants.get(event.tenant()) else {
             return;
         };
-        let name = event.topic();
-        if let Some(topic) = tenant.topics.get(name) {
+        for name in event.topics() {
+            tenant.find(name, event, dialect, &mut found);
+        }
+    }
+}
+
+impl Tenant {
+    fn find<'a>(
+        &'a self,
+        name: &str,
+        event: &Event,
+        dialect: &dyn Dialect,
+        mut found: impl FnMut(&'a Bucket),
+    ) {
+        if let Some(topic) = self.topics.get(name) {
             if !topic.whole.is_empty() {
                 found(&topic.whole);
             }
@@ -110,15 +123,13 @@ impl Registry {
                 dialect.index_ids(event, &mut find_item);
             }
         }
-        for (&len, prefixes) in tenant.prefixes.range(..=name.len()) {
+        for (&len, prefixes) in self.prefixes.range(..=name.len()) {
             if let Some(bucket) = name.get(..len).and_then(|start| prefixes.get(start)) {
                 found(bucket);
             }
         }
     }
-}
 
-impl Tenant {
     /// Tells whether the key's topic or prefix has lost its last subscriber.
     fn remove(&mut self, key: &Key, feed: FeedId) -> Option<bool> {
         if key.is_prefix() {

@@ -127,20 +127,25 @@ impl<'a> Renderer<'a> {
         self.plain[selection].get_or_insert_with(render)
     }
 
-    /// A chunk for each event, with the event's position.
+    /// Each event, with a chunk of its own.
     pub(super) fn one_by_one(
         &mut self,
         selection: SelectionId,
         gap: usize,
-    ) -> Vec<(Option<u64>, Arc<Chunk>)> {
+    ) -> Vec<(&Event, Arc<Chunk>)> {
         let places = &self.selections[selection];
         (places.iter().zip(self.messages.of(places)))
             .map(|(&place, (event, encoded))| {
                 let frame = || self.messages.chunk(&[encoded], gap);
                 let chunk = self.singles.entry((place, gap)).or_insert_with(frame);
-                (event.position(), Arc::clone(chunk))
+                (event, Arc::clone(chunk))
             })
             .collect()
+    }
+
+    pub(super) fn events(&self, selection: SelectionId) -> impl Iterator<Item = &Event> {
+        let messages = self.messages.of(&self.selections[selection]);
+        messages.map(|(event, _)| event)
     }
 
     fn retain(

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::{Hub, Shared};
 use crate::auth::Revocations;
 use crate::broker::{Broker, LocalBroker, Node};
+use crate::history::{History, Journal};
 use crate::outbox::{Bounds, Budget};
 use crate::storage::{MemoryStorage, Storage, StorageError};
 
@@ -15,6 +16,8 @@ use crate::storage::{MemoryStorage, Storage, StorageError};
 pub struct HubBuilder {
     broker: Box<dyn Broker>,
     storage: Box<dyn Storage>,
+    journal: Option<Arc<dyn Journal>>,
+    history_bytes: usize,
     outbox_bytes: usize,
     budget_bytes: usize,
     patience: Duration,
@@ -25,6 +28,8 @@ impl HubBuilder {
         Self {
             broker: Box::new(LocalBroker),
             storage: Box::new(MemoryStorage),
+            journal: None,
+            history_bytes: 256 << 20,
             outbox_bytes: 4 << 20,
             budget_bytes: 1 << 30,
             patience: Duration::from_secs(10),
@@ -40,6 +45,20 @@ impl HubBuilder {
     /// Keeps revocations and the dialects' state. Default: [`MemoryStorage`].
     pub fn storage(mut self, storage: impl Storage) -> Self {
         self.storage = Box::new(storage);
+        self
+    }
+
+    /// Stores a single node's [history](crate::history). By default it is in memory, or where the
+    /// [broker](Broker::journal) keeps it.
+    pub fn journal(mut self, journal: impl Journal) -> Self {
+        self.journal = Some(Arc::new(journal));
+        self
+    }
+
+    /// How much memory the events of all [logs](crate::history) may take. Past it, the largest logs
+    /// lose their oldest. Default: 256 MiB.
+    pub fn history_bytes(mut self, bytes: usize) -> Self {
+        self.history_bytes = bytes;
         self
     }
 
@@ -67,15 +86,21 @@ impl HubBuilder {
         self
     }
 
-    /// Makes the hub, and loads its revocations.
+    /// Makes the hub, and loads its revocations and the [`journal`](Self::journal) that it was given.
     pub async fn build(self) -> Result<Hub, StorageError> {
+        let has_journal = self.journal.is_some();
         let hub = self.assemble();
+        if has_journal {
+            hub.history().open().await?;
+        }
         hub.0.revocations.table(hub.storage()).await?;
         Ok(hub)
     }
 
     pub(super) fn assemble(self) -> Hub {
+        let journal = self.journal.or_else(|| self.broker.journal());
         let hub = Hub(Arc::new_cyclic(|weak| Shared {
+            history: History::new(Node(weak.clone()), journal, self.history_bytes),
             broker: self.broker,
             storage: self.storage,
             bounds: Bounds {

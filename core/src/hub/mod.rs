@@ -2,6 +2,7 @@
 
 mod access;
 mod builder;
+mod publish;
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,14 +16,16 @@ use tokio::time::Instant;
 
 pub(crate) use access::check_tenant;
 pub use builder::HubBuilder;
+pub(crate) use publish::Fanned;
 
 use crate::auth::Revocations;
 use crate::broker::{Broker, Node};
+use crate::history::History;
 use crate::outbox::Bounds;
 use crate::stats::{Stats, Traffic};
-use crate::storage::Storage;
+use crate::storage::{Storage, StorageError};
 use crate::transport::{Mount, WeakMount};
-use crate::{CloseReason, Event, Message, Peer, PublishError, Skip, Unavailable, fanout};
+use crate::{CloseReason, Event, Message, Peer, Skip, Unavailable};
 
 /// One node: it takes events, and fans them out to the dialects mounted on it. Cloning is cheap.
 #[derive(Clone)]
@@ -31,6 +34,7 @@ pub struct Hub(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     broker: Box<dyn Broker>,
     storage: Box<dyn Storage>,
+    history: History,
     bounds: Bounds,
     node: Node,
     revocations: Revocations,
@@ -57,53 +61,6 @@ impl Hub {
     /// Starts on a hub with a broker, storage or other bounds.
     pub fn builder() -> HubBuilder {
         HubBuilder::new()
-    }
-
-    /// Publishes events, in order, on every node. If one is invalid, none is published.
-    ///
-    /// This waits while the server is behind with its writes, so a producer cannot outrun it.
-    /// Publish in batches where you can: a subscriber costs little more for a batch than for one event.
-    ///
-    /// Not cancel safe: if the future is dropped, only the first events may have been published.
-    pub async fn publish(
-        &self,
-        events: impl IntoIterator<Item = Event>,
-    ) -> Result<(), PublishError> {
-        let events: Vec<Event> = events.into_iter().collect();
-        for (index, event) in events.iter().enumerate() {
-            event.validate(index)?;
-        }
-        self.broker().check(&events)?;
-        for mount in self.mounts() {
-            for run in events.split(|event| !event.is_for(mount.name())) {
-                if !run.is_empty() {
-                    mount.dialect().absorb(run).await?;
-                }
-            }
-        }
-        self.broker().publish(&self.0.node, events).await
-    }
-
-    /// Delivers events to this node's subscribers alone, past the broker and
-    /// [`Dialect::absorb`](crate::Dialect::absorb). For events that each node derives by itself.
-    pub async fn deliver(&self, events: &[Event]) {
-        let mounts = self.mounts();
-        let mut congested = Vec::new();
-        for batch in fanout::batches(events) {
-            self.0.traffic.record(batch);
-            let started = Instant::now();
-            let reached = mounts
-                .iter()
-                .filter(|mount| fanout::fan_out(mount, batch, &mut congested));
-            let reached: SmallVec<[_; 6]> = reached.collect();
-            for peer in congested.drain(..) {
-                peer.outbox().room().await;
-            }
-            for mount in reached {
-                mount.counters().publish_latency.record(started.elapsed());
-            }
-            tokio::task::coop::consume_budget().await;
-        }
     }
 
     /// What each mounted dialect, by name, would send a subscriber for `event`.
@@ -139,9 +96,19 @@ impl Hub {
         &*self.0.storage
     }
 
+    /// Waits until the [history](crate::history) is loaded, if a mounted dialect keeps any. That
+    /// happens by itself; call this after mounting to learn of a fault before clients do.
+    pub async fn open_history(&self) -> Result<(), StorageError> {
+        if self.mounts().iter().any(Mount::keeps_history) {
+            self.history().open().await?;
+        }
+        Ok(())
+    }
+
     /// Counters and gauges. This looks at every connection, so call it at a human pace.
     pub fn stats(&self) -> Stats {
-        Stats::gather(&self.mounts(), &self.0.traffic, &self.bounds().budget)
+        let (budget, history) = (&self.bounds().budget, self.history().stats());
+        Stats::gather(&self.mounts(), &self.0.traffic, budget, history)
     }
 
     /// Counts an event that the named dialect could not [absorb](crate::Dialect::absorb).
@@ -194,6 +161,23 @@ impl Hub {
         &*self.0.broker
     }
 
+    pub(crate) fn history(&self) -> &History {
+        &self.0.history
+    }
+
+    /// A node gets the events that others keep only through its journal, so that cannot wait for
+    /// its first use.
+    pub(crate) fn open_history_soon(&self) {
+        let (Ok(runtime), hub) = (tokio::runtime::Handle::try_current(), self.clone()) else {
+            return;
+        };
+        runtime.spawn(async move {
+            if let Err(error) = hub.open_history().await {
+                tracing::error!(%error, "cannot open the history");
+            }
+        });
+    }
+
     pub(crate) fn bounds(&self) -> &Bounds {
         &self.0.bounds
     }
@@ -227,7 +211,7 @@ impl Hub {
         mounts.find(|mount| mount.name() == dialect)
     }
 
-    fn mounts(&self) -> SmallVec<[Mount; 6]> {
+    pub(crate) fn mounts(&self) -> SmallVec<[Mount; 6]> {
         self.0
             .mounts
             .read()

@@ -17,9 +17,9 @@ use admission::Standing;
 
 use crate::feed::FeedId;
 use crate::frame::Opcode;
-use crate::outbox::{self, Chunk, Outbox};
+use crate::outbox::{self, Chunk, Outbox, Prefix, Pushed};
 use crate::transport::Mount;
-use crate::{Bytes, CloseReason, Hub, Message, Policy, SubscribeError};
+use crate::{Bytes, CloseReason, Event, Hub, Message, Policy, SubscribeError};
 
 /// One client's connection. Clones are cheap, and harmless once the connection has ended.
 #[derive(Clone)]
@@ -125,6 +125,12 @@ impl Peer {
         self.mount().hub()
     }
 
+    /// Whether an event's tenant, dialect and audience let it reach this connection. For events that
+    /// are [read from a log](crate::history::Log); a feed checks its own.
+    pub fn may_see(&self, event: &Event) -> bool {
+        (self.principal()).is_some_and(|reader| event.is_visible(self.dialect(), &reader))
+    }
+
     /// How many keys its feeds hold.
     pub fn subscriptions(&self) -> usize {
         self.0.state.lock().subscriptions as usize
@@ -168,6 +174,13 @@ impl Peer {
 
     pub(crate) fn outbox(&self) -> Outbox<'_> {
         Outbox(self)
+    }
+
+    /// Queues and counts events that were held or are replayed. No publisher waits for them.
+    pub(crate) fn deliver(&self, chunks: &[Arc<Chunk>], prefix: Option<&Prefix>) {
+        if !chunks.is_empty() && self.outbox().push_events(chunks, prefix) != Pushed::Refused {
+            self.count_deliveries(chunks.iter().map(|chunk| chunk.frames).sum());
+        }
     }
 
     pub(crate) fn chunk(&self, opcode: Opcode, payload: Bytes) -> Arc<Chunk> {

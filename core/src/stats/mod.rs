@@ -28,6 +28,24 @@ pub struct Stats {
     pub busiest_topics: Vec<TopicStats>,
     /// The 20 connections with the most bytes queued, the slowest first.
     pub slowest_peers: Vec<Peer>,
+    /// What the history holds on this node.
+    pub history: HistoryStats,
+}
+
+/// The figures of a node's [history](crate::history).
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct HistoryStats {
+    /// Logs whose epoch and offset are remembered.
+    pub logs: usize,
+    /// The events in them.
+    pub events: usize,
+    /// The memory that those take.
+    pub bytes: usize,
+    /// Events that were dropped early, for the hub's budget.
+    pub evicted: u64,
+    /// Feeds that could not be given all that they had missed.
+    pub gaps: u64,
 }
 
 /// One dialect's figures.
@@ -101,7 +119,12 @@ pub struct TopicStats {
 const TOP: usize = 20;
 
 impl Stats {
-    pub(crate) fn gather(mounts: &[Mount], traffic: &Traffic, budget: &Budget) -> Self {
+    pub(crate) fn gather(
+        mounts: &[Mount],
+        traffic: &Traffic,
+        budget: &Budget,
+        history: HistoryStats,
+    ) -> Self {
         let mut behind = Vec::new();
         let dialects = mounts
             .iter()
@@ -114,6 +137,7 @@ impl Stats {
             dialects,
             busiest_topics: traffic.busiest(TOP),
             slowest_peers: behind.into_iter().take(TOP).map(|(_, peer)| peer).collect(),
+            history,
         }
     }
 }

@@ -44,6 +44,9 @@ impl Mount {
             counters: Counters::default(),
         }));
         hub.add_mount(WeakMount(Arc::downgrade(&mount.0)));
+        if mount.keeps_history() {
+            hub.open_history_soon();
+        }
         mount
     }
 
@@ -135,6 +138,10 @@ impl Mount {
 
     pub(crate) fn dialect(&self) -> &dyn Dialect {
         &*self.0.dialect
+    }
+
+    pub(crate) fn keeps_history(&self) -> bool {
+        self.0.endpoint.keeps_history
     }
 
     pub(crate) fn limits(&self) -> &Limits {

@@ -3,9 +3,11 @@
 mod admission;
 mod backpressure;
 mod feeds;
+mod history;
 #[cfg(feature = "jwt")]
 mod jwt;
 mod model;
 mod refusals;
+mod resume;
 mod revocations;
 mod support;

@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use isogloss_core::history::Keep;
 use isogloss_core::http::{Handshake, Refusal, RequestExt};
 use isogloss_core::testing::{TestClient, TestServer};
 use isogloss_core::*;
@@ -128,4 +129,59 @@ pub(crate) async fn numbers(client: &mut TestClient) -> Vec<usize> {
         .iter()
         .map(|message| number(message.as_text().unwrap()))
         .collect()
+}
+
+/// A [`Probe`] that keeps this many events in the log `all`, but none of the topic `unkept`. An
+/// event's id is its label.
+pub(crate) struct Keeper(Probe, usize);
+
+#[async_trait]
+impl Dialect for Keeper {
+    fn endpoint(&self) -> Endpoint {
+        self.0.endpoint().keeps_history()
+    }
+
+    async fn accept(
+        &self,
+        handshake: &mut Handshake,
+        peer: &Peer,
+    ) -> Result<Box<dyn Session>, Refusal> {
+        self.0.accept(handshake, peer).await
+    }
+
+    fn encode(&self, event: &Event, frame: &mut Encoder<'_>) -> Result<(), Skip> {
+        assert!(event.position_in("all").is_some() != (event.topic() == "unkept"));
+        self.0.encode(event, frame)
+    }
+
+    fn tailor(&self, event: &Event) -> Option<Vec<Event>> {
+        self.0.tailor(event)
+    }
+
+    fn keep(&self, event: &Event, add: &mut dyn FnMut(Keep)) {
+        if event.topic() != "unkept" {
+            add(event
+                .id()
+                .into_iter()
+                .fold(Keep::new("all", self.1), Keep::label));
+        }
+    }
+}
+
+pub(crate) fn keeper(hub: &Hub, count: usize) -> TestServer {
+    let probe = Probe {
+        limits: Limits::default(),
+        authenticator: Arc::new(Trusting),
+    };
+    TestServer::new(hub, Keeper(probe, count))
+}
+
+/// A subscriber that follows the log `all`, and has yet to seek.
+pub(crate) async fn follower(server: &TestServer, token: &str, keys: &[Key]) -> (TestClient, Feed) {
+    let (client, feed) = subscriber(server, token, &[]).await;
+    let mut feed = feed.following("all");
+    for key in keys {
+        feed.subscribe(key.clone()).await.unwrap();
+    }
+    (client, feed)
 }
