@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 
 use crate::history::Keep;
-use crate::http::{Handshake, Refusal, Route};
+use crate::http::{Handshake, HeaderMap, Refusal, Request, Route};
 use crate::storage::StorageError;
 use crate::{
     CloseFrame, CloseReason, Credential, Denial, Encoder, Endpoint, Event, Hub, Message, Peer,
@@ -19,7 +19,8 @@ pub trait Dialect: Send + Sync + 'static {
     /// The dialect's name, paths and limits. Asked once, when it is mounted.
     fn endpoint(&self) -> Endpoint;
 
-    /// Decides on a well-formed WebSocket handshake, before it is answered.
+    /// Decides on a well-formed WebSocket handshake, or a request for an
+    /// [event stream](Endpoint::event_stream), before it is answered.
     ///
     /// `peer` is usable already: authenticate it, subscribe it and greet it here as the protocol
     /// requires. To upgrade and then close at once, call [`Peer::close`] and return a session.
@@ -28,6 +29,13 @@ pub trait Dialect: Send + Sync + 'static {
         handshake: &mut Handshake,
         peer: &Peer,
     ) -> Result<Box<dyn Session>, Refusal>;
+
+    /// Headers for whatever answers a handshake, such as those of CORS. They are also on refusals,
+    /// even those that a full or draining server makes without asking [`accept`](Self::accept).
+    fn handshake_headers(&self, request: &Request) -> HeaderMap {
+        let _ = request;
+        HeaderMap::new()
+    }
 
     /// Writes the message that this dialect's clients get for `event`.
     ///
@@ -126,7 +134,13 @@ pub trait Session: Send + 'static {
         let _ = peer;
     }
 
+    /// Called on an event stream before each keepalive, which is a comment.
+    fn heartbeat(&mut self, peer: &Peer) {
+        let _ = peer;
+    }
+
     /// Chooses the close frame, once, however the connection ends. Messages sent here go before it.
+    /// An event stream has no close frame, and just ends.
     fn farewell(&mut self, peer: &Peer, reason: CloseReason) -> CloseFrame {
         let _ = peer;
         reason.into()

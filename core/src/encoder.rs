@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use crate::Message;
 use crate::frame::Opcode;
+use crate::http::ServerEvent;
 
 /// Collects one message, which is then shared by all who get it. The message is text unless
 /// [`push_bytes`](Self::push_bytes) is used.
@@ -63,6 +64,12 @@ impl Encoder<'_> {
         serde_json::to_writer(&mut *self.out, value)
             .map_err(|_| Skip::new("the value has no JSON form"))?;
         Ok(self)
+    }
+
+    /// Appends a message of an event stream.
+    pub fn push_server_event(&mut self, event: ServerEvent<'_>) -> &mut Self {
+        event.write(self.out);
+        self
     }
 
     /// Appends bytes, and makes the message binary.

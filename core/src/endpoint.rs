@@ -13,6 +13,7 @@ pub struct Endpoint {
     pub(crate) subprotocols: Vec<String>,
     pub(crate) limits: Limits,
     pub(crate) keeps_history: bool,
+    pub(crate) is_event_stream: bool,
 }
 
 impl Endpoint {
@@ -25,6 +26,7 @@ impl Endpoint {
             subprotocols: Vec::new(),
             limits: Limits::default(),
             keeps_history: false,
+            is_event_stream: false,
         }
     }
 
@@ -50,6 +52,16 @@ impl Endpoint {
     /// Has the dialect asked which events to [keep](crate::Dialect::keep).
     pub fn keeps_history(mut self) -> Self {
         self.keeps_history = true;
+        self
+    }
+
+    /// Answers a `GET` of the paths with a stream of Server-Sent Events, and serves no WebSocket.
+    ///
+    /// Such a connection only receives. Its messages go out as they are written, so make each a
+    /// [`ServerEvent`](crate::http::ServerEvent). Since an `EventSource` stops for good at any
+    /// status but 200, a refusal of 503 or 429 is sent as a stream that says when to come back.
+    pub fn event_stream(mut self) -> Self {
+        self.is_event_stream = true;
         self
     }
 

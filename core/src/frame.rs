@@ -10,12 +10,15 @@ pub(crate) enum Opcode {
     Close = 0x8,
     Ping = 0x9,
     Pong = 0xA,
+    /// No frame: an event stream's text, which goes out with no header.
+    Bare = 0xFF,
 }
 
 const FIN: u8 = 0x80;
 
-pub(crate) fn header_len(payload_len: usize) -> usize {
+pub(crate) fn header_len(opcode: Opcode, payload_len: usize) -> usize {
     match payload_len {
+        _ if opcode == Opcode::Bare => 0,
         0..126 => 2,
         126..65536 => 4,
         _ => 10,
@@ -23,8 +26,11 @@ pub(crate) fn header_len(payload_len: usize) -> usize {
 }
 
 pub(crate) fn push_header(out: &mut Vec<u8>, opcode: Opcode, payload_len: usize) {
+    if opcode == Opcode::Bare {
+        return;
+    }
     out.push(FIN | opcode as u8);
-    match header_len(payload_len) {
+    match header_len(opcode, payload_len) {
         2 => out.push(payload_len as u8),
         4 => {
             out.push(126);

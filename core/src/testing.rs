@@ -3,6 +3,9 @@
 //! Sessions, timers and outboxes are the real ones. Under `#[tokio::test(start_paused = true)]`,
 //! waiting for a message runs the clock on to the next deadline. A client that is not read from
 //! stalls once 64 KiB wait for it.
+//!
+//! An event stream's client gets each run of lines that ends in an empty one as a text message,
+//! and at the end the close frame that the reason has by default.
 
 use std::future::poll_fn;
 use std::net::Ipv4Addr;
@@ -36,7 +39,8 @@ pub struct TestClient {
     close_frame: Option<CloseFrame>,
 }
 
-type Command = (Message, oneshot::Sender<()>);
+/// A message, or else a heartbeat.
+type Command = (Option<Message>, oneshot::Sender<()>);
 
 impl TestServer {
     /// Mounts `dialect` on `hub`.
@@ -92,13 +96,17 @@ pub fn request(uri: &str, headers: &[(&str, &str)]) -> Request {
 impl TestClient {
     /// Sends a message, and waits until the session has handled it or the connection has ended.
     pub async fn send(&mut self, message: impl Into<Message>) {
-        let (done, handled) = oneshot::channel();
         let message = message.into();
         if message.as_bytes().len() > self.peer.max_message_bytes() {
             self.peer.close(CloseReason::TooLarge);
-        } else if self.commands.send((message, done)).await.is_ok() {
-            handled.await.unwrap_or_default();
+        } else {
+            self.command(Some(message)).await;
         }
+    }
+
+    /// Has the session's [`heartbeat`](crate::Session::heartbeat) called, as a listener would.
+    pub async fn heartbeat(&mut self) {
+        self.command(None).await;
     }
 
     /// The next message, or the close frame once all messages have been read.
@@ -115,6 +123,12 @@ impl TestClient {
                 return Err(close_frame.clone());
             }
             let read = self.pipe.read_buf(&mut self.unparsed).await;
+            if matches!(read, Ok(0))
+                && self.peer.mount().is_event_stream()
+                && let Some(reason) = self.peer.close_reason()
+            {
+                return Err(reason.into());
+            }
             assert!(
                 matches!(read, Ok(1..)),
                 "the connection ended without a close frame"
@@ -170,9 +184,16 @@ impl TestClient {
         &self.peer
     }
 
-    /// The headers that the dialect added to the `101` response.
+    /// The headers that the dialect added to the response.
     pub fn response_headers(&self) -> &HeaderMap {
         &self.response_headers
+    }
+
+    async fn command(&mut self, message: Option<Message>) {
+        let (done, handled) = oneshot::channel();
+        if self.commands.send((message, done)).await.is_ok() {
+            handled.await.unwrap_or_default();
+        }
     }
 
     async fn read_now(&mut self) -> Result<std::io::Result<usize>, ()> {
@@ -185,6 +206,11 @@ impl TestClient {
     }
 
     fn parse(&mut self) -> Option<Message> {
+        if self.peer.mount().is_event_stream() {
+            let end = self.unparsed.windows(2).position(|pair| pair == b"\n\n")? + 2;
+            let lines = self.unparsed.drain(..end);
+            return Some(Message::from_parts(Opcode::Text, lines.as_slice()));
+        }
         let (opcode, payload, rest) = frame::split(&self.unparsed)?;
         if let (Opcode::Close, Some((code, text))) = (opcode, payload.split_first_chunk()) {
             let text = String::from_utf8_lossy(text).into_owned();
@@ -226,7 +252,10 @@ async fn drive(mut connection: Connection, mut inbox: mpsc::Receiver<Command>) -
             () = tokio::time::sleep(wait), if deadline.is_some() => connection.tick().await,
             command = inbox.recv() => {
                 let Some((message, done)) = command else { break CloseReason::PeerClosed };
-                connection.receive(message).await;
+                match message {
+                    Some(message) => connection.receive(message).await,
+                    None => connection.heartbeat(),
+                }
                 done.send(()).unwrap_or_default();
             }
         }

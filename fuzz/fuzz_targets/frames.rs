@@ -4,7 +4,7 @@
 
 // Private to the listener, whose public API would need a socket for each input.
 #[allow(dead_code)]
-#[path = "../../servers/listener/src/websocket/frames.rs"]
+#[path = "../../servers/listener/src/connection/frames.rs"]
 mod frames;
 
 use frames::{Decoder, Incoming};

@@ -63,6 +63,10 @@ impl<'a> Renderer<'a> {
             encoder::encode(&mut payloads, |frame| mount.dialect().encode(event, frame))
                 .inspect_err(|skip| mount.count_skip(event, skip))
                 .ok()
+                .map(|encoded| Encoded {
+                    opcode: mount.on_the_wire(encoded.opcode),
+                    ..encoded
+                })
         };
         let encoded = events()
             .map(|(event, is_matched)| is_matched.then(|| encode(event)).flatten())

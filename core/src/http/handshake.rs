@@ -1,11 +1,11 @@
-//! A WebSocket handshake, as a dialect sees it.
+//! The request that opens a connection, as a dialect sees it.
 
 use std::fmt;
 
 use super::{HeaderMap, Request, Response, StatusCode};
 use crate::{AuthError, SubscribeError};
 
-/// A client's request to upgrade, and the headers that the answer will carry.
+/// A client's request for a WebSocket or an event stream, and the headers that the answer will carry.
 ///
 /// Copy what a session keeps from it: a cloned header value holds on to the whole read buffer.
 pub struct Handshake {
@@ -30,7 +30,7 @@ impl Handshake {
         self.subprotocol.as_deref()
     }
 
-    /// Headers to add to the `101` response.
+    /// Headers to add to the response that opens the connection.
     pub fn response_headers(&mut self) -> &mut HeaderMap {
         &mut self.response_headers
     }

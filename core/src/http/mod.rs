@@ -1,12 +1,14 @@
-//! The HTTP side of a dialect: handshakes, and routes beside the socket.
+//! The HTTP side of a dialect: handshakes, event streams, and routes beside the socket.
 
 mod body;
+pub(crate) mod event_stream;
 mod handshake;
 mod request;
 mod route;
 
 pub use ::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 pub use body::{Body, BodyError};
+pub use event_stream::ServerEvent;
 pub use handshake::{Handshake, Refusal};
 pub use request::{Client, RequestExt};
 pub use route::Route;

@@ -16,6 +16,9 @@ pub(crate) struct Chunk {
     tail: Bytes,
     /// Where in `head` each frame has a gap for the prefix. Empty for readers that have none.
     gaps: Vec<usize>,
+    /// The frames have no headers to tell them apart. Those that may be dropped then have their
+    /// `gaps` noted, even if these are of no length.
+    is_bare: bool,
     pub(crate) frames: usize,
     pub(crate) policy: Policy,
     budget: Arc<Budget>,
@@ -47,8 +50,10 @@ impl Chunk {
         policy: Policy,
         budget: &Arc<Budget>,
     ) -> Arc<Self> {
-        let lens = messages.clone().map(|(_, payload)| gap + payload.len());
-        let total = lens.map(|len| frame::header_len(len) + len).sum();
+        let framed_len = |(opcode, payload): (Opcode, &[u8])| {
+            frame::header_len(opcode, gap + payload.len()) + gap + payload.len()
+        };
+        let total = messages.clone().map(framed_len).sum();
         let mut chunk = Self::empty(total, policy, budget);
         for (opcode, payload) in messages {
             chunk.start_frame(opcode, gap, payload.len());
@@ -77,13 +82,18 @@ impl Chunk {
     /// A copy without the first `count` frames, which must be fewer than all.
     pub(crate) fn without_first(&self, count: usize) -> Arc<Self> {
         let mut rest = &self.head[..];
-        for _ in 0..count {
-            rest = frame::split(rest).map_or(&[], |(_, _, rest)| rest);
+        if self.is_bare {
+            rest = &rest[self.gaps[count]..];
+        } else {
+            for _ in 0..count {
+                rest = frame::split(rest).map_or(&[], |(_, _, rest)| rest);
+            }
         }
         let cut = self.head.len() - rest.len();
         let mut chunk = Self::empty(rest.len(), self.policy, &self.budget);
         chunk.head.extend_from_slice(rest);
         chunk.gaps = self.gaps.iter().skip(count).map(|gap| gap - cut).collect();
+        chunk.is_bare = self.is_bare;
         chunk.frames = self.frames - count;
         chunk.charged()
     }
@@ -128,6 +138,7 @@ impl Chunk {
             head: Vec::with_capacity(capacity),
             tail: Bytes::new(),
             gaps: Vec::new(),
+            is_bare: false,
             frames: 0,
             policy,
             budget: Arc::clone(budget),
@@ -136,7 +147,8 @@ impl Chunk {
 
     fn start_frame(&mut self, opcode: Opcode, gap: usize, payload_len: usize) {
         frame::push_header(&mut self.head, opcode, gap + payload_len);
-        if gap > 0 {
+        self.is_bare = opcode == Opcode::Bare;
+        if gap > 0 || (self.is_bare && self.policy == Policy::DropOldest) {
             self.gaps.push(self.head.len());
             self.head.resize(self.head.len() + gap, 0);
         }

@@ -132,12 +132,14 @@ impl<'a> Outbox<'a> {
         self.release_waiters(&mut state);
     }
 
-    /// Queues the close frame, as the last.
-    pub(crate) fn seal(self, close_frame: Arc<Chunk>) {
+    /// Takes nothing more, after the close frame if there is one.
+    pub(crate) fn seal(self, close_frame: Option<Arc<Chunk>>) {
         let mut state = self.slot().state.lock();
         if state.phase < Phase::Sealed {
             state.phase = Phase::Sealed;
-            state.queue.push(close_frame, None);
+            if let Some(close_frame) = close_frame {
+                state.queue.push(close_frame, None);
+            }
             state.wake_writer();
         }
     }

@@ -53,6 +53,7 @@ impl Peer {
     /// connection ends. Before sending much, wait for [`ready`](Self::ready).
     pub fn send(&self, message: impl Into<Message>) {
         let (opcode, payload) = message.into().into_parts();
+        let opcode = self.mount().on_the_wire(opcode);
         self.outbox().push_reply(self.chunk(opcode, payload));
     }
 

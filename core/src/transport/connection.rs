@@ -13,6 +13,7 @@ use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::{Flushed, Mount};
 use crate::frame::Opcode;
+use crate::http::event_stream;
 use crate::{CloseFrame, CloseReason, Message, Peer, Session};
 
 /// The incoming side of an accepted connection.
@@ -66,6 +67,18 @@ impl Connection {
     /// The side to write to the socket.
     pub fn outgoing(&self) -> Outgoing {
         Outgoing(self.peer().clone())
+    }
+
+    /// Whether it is an event stream. The client then sends no message and answers no ping.
+    pub fn is_event_stream(&self) -> bool {
+        self.peer().mount().is_event_stream()
+    }
+
+    /// Gives an event stream's session its [turn](Session::heartbeat) before a keepalive.
+    pub fn heartbeat(&mut self) {
+        if let Some(session) = &mut self.session {
+            session.heartbeat(self.enrolment.peer());
+        }
     }
 
     /// The largest message that the client may send.
@@ -141,11 +154,11 @@ impl Connection {
             "connection closed"
         );
         let farewell = session.farewell(peer, reason);
-        let payload = echo.unwrap_or(farewell).payload();
+        let close_frame = (!self.is_event_stream())
+            .then(|| peer.chunk(Opcode::Close, echo.unwrap_or(farewell).payload().into()));
         // Its place under the caps is free before the client can know of the close.
         peer.mount().roster().remove(peer);
-        peer.outbox()
-            .seal(peer.chunk(Opcode::Close, payload.into()));
+        peer.outbox().seal(close_frame);
     }
 
     fn is_within_rate(&mut self) -> bool {
@@ -203,9 +216,12 @@ impl Outgoing {
         self.0.outbox().preload();
     }
 
-    /// Queues a ping.
+    /// Queues a ping, which on an event stream is a comment.
     pub fn ping(&self) {
-        let ping = self.0.chunk(Opcode::Ping, Bytes::new());
+        let ping = match self.0.mount().is_event_stream() {
+            true => self.0.chunk(Opcode::Bare, event_stream::KEEPALIVE.into()),
+            false => self.0.chunk(Opcode::Ping, Bytes::new()),
+        };
         self.0.outbox().push_control(ping);
     }
 }

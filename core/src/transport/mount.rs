@@ -9,6 +9,8 @@ use parking_lot::RwLock;
 use super::Connection;
 use super::connection::Enrolment;
 use crate::fanout::Registry;
+use crate::frame::Opcode;
+use crate::http::event_stream;
 use crate::http::{
     Handshake, HeaderMap, HeaderValue, Refusal, Request, RequestExt, Route, StatusCode, header,
 };
@@ -61,6 +63,11 @@ impl Mount {
         paths.map(|(path, subprotocol)| (path.as_str(), subprotocol.as_deref()))
     }
 
+    /// Whether the paths serve [event streams](Endpoint::event_stream), and not WebSockets.
+    pub fn is_event_stream(&self) -> bool {
+        self.0.endpoint.is_event_stream
+    }
+
     /// The dialect's HTTP routes.
     pub fn routes(&self) -> Vec<Route> {
         self.dialect().routes(self.hub())
@@ -83,8 +90,38 @@ impl Mount {
         })
     }
 
-    /// Puts a handshake to the dialect. Gives the connection, and headers for the `101` response.
+    /// Puts a handshake to the dialect. Gives the connection, and headers for the response: a
+    /// `101`, or an event stream's `200`.
     pub async fn accept(&self, request: Request) -> Result<(Connection, HeaderMap), Refusal> {
+        let common = self.dialect().handshake_headers(&request);
+        match self.open(request).await {
+            Ok((connection, mut headers)) => {
+                headers.extend(common);
+                Ok((connection, headers))
+            }
+            Err(refusal) => Err(self.adapt(refusal, common)),
+        }
+    }
+
+    /// Puts a refusal of the transport's own into the form that the dialect's clients need.
+    pub fn refuse(&self, request: &Request, refusal: Refusal) -> Refusal {
+        self.adapt(refusal, self.dialect().handshake_headers(request))
+    }
+
+    fn adapt(&self, refusal: Refusal, headers: HeaderMap) -> Refusal {
+        let may_pass = matches!(
+            refusal.status(),
+            StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS
+        );
+        let mut response = match may_pass && self.is_event_stream() {
+            true => event_stream::come_back_later(),
+            false => refusal.into_response(),
+        };
+        response.headers_mut().extend(headers);
+        response.into()
+    }
+
+    async fn open(&self, request: Request) -> Result<(Connection, HeaderMap), Refusal> {
         // Enrolled before the check, so that a drain or an outage that begins later finds it.
         let enrolment = Enrolment::new(self, request.client().address());
         let peer = enrolment.peer();
@@ -103,6 +140,10 @@ impl Mount {
             request,
             response_headers: HeaderMap::new(),
         };
+        if self.is_event_stream() {
+            event_stream::add_headers(&mut handshake.response_headers);
+            peer.send(event_stream::OPENING);
+        }
         let accepted = self.dialect().accept(&mut handshake, peer).await;
         let session = accepted.inspect_err(|refusal| {
             if !peer.was_refused() {
@@ -130,6 +171,14 @@ impl Mount {
     /// Whether the dialect says that `message` [has an effect](Dialect::has_effect).
     pub fn has_effect(&self, message: &Message) -> bool {
         self.dialect().has_effect(message)
+    }
+
+    /// How a message of this kind is framed.
+    pub(crate) fn on_the_wire(&self, opcode: Opcode) -> Opcode {
+        match self.is_event_stream() {
+            true => Opcode::Bare,
+            false => opcode,
+        }
     }
 
     pub(crate) fn hub(&self) -> &Hub {

@@ -1,28 +1,23 @@
-//! Accepting sockets, and speaking HTTP on them until they are upgraded.
+//! Accepting sockets, and finding out who is there and which HTTP they speak.
 
-use std::convert::Infallible;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use isogloss_core::http::{Body, Client};
+use http::Version;
+use isogloss_core::http::Client;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::census::Seat;
 use crate::stream::Stream;
-use crate::unreadable::{Exchanges, HttpStream, MAX_HEAD_BYTES, MAX_HEADERS};
-use crate::{Listener, Tls, proxy, proxy_protocol};
+use crate::{Listener, Tls, http1, http2, proxy, proxy_protocol};
 
 const BACKLOG: u32 = 8192;
 
 /// How long an HTTP connection may rest between requests: longer than proxies and pools keep one.
-const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(100);
+pub(crate) const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(100);
 
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
@@ -63,12 +58,12 @@ impl Switch {
         self.0.closed().await;
     }
 
-    fn watch(&self) -> watch::Receiver<bool> {
+    pub(crate) fn watch(&self) -> watch::Receiver<bool> {
         self.0.subscribe()
     }
 }
 
-async fn turned_off(switch: &mut watch::Receiver<bool>) {
+pub(crate) async fn turned_off(switch: &mut watch::Receiver<bool>) {
     drop(switch.wait_for(|is_off| *is_off).await);
 }
 
@@ -112,7 +107,7 @@ fn is_proxy(listener: &Listener, client: Client) -> bool {
     proxy::is_trusted(client.address(), &listener.0.trusted_proxies)
 }
 
-fn take_seat(listener: &Listener, client: Client) -> Option<Seat> {
+pub(crate) fn take_seat(listener: &Listener, client: Client) -> Option<Seat> {
     let network = (!is_proxy(listener, client)).then(|| client.network());
     listener.0.http_connections.enter(network).ok()
 }
@@ -145,7 +140,7 @@ async fn serve_connection(
     tls: Option<Tls>,
 ) {
     let deadline = Instant::now() + listener.0.header_timeout;
-    let (client, _seat) = if listener.0.proxy_protocol && is_proxy(&listener, client) {
+    let (client, seat) = if listener.0.proxy_protocol && is_proxy(&listener, client) {
         let named = Box::pin(behind_proxy(&listener, &mut tcp, (client, seat)));
         let Ok(Some(seated)) = timeout_at(deadline, named).await else {
             return;
@@ -154,56 +149,21 @@ async fn serve_connection(
     } else {
         (client, seat)
     };
-    let (stream, client) = match tls {
-        None => (Stream::tcp(tcp), client),
-        Some(tls) => match timeout_at(deadline, Box::pin(tls.accept(tcp, client))).await {
-            Ok(Ok(accepted)) => accepted,
-            Ok(Err(error)) => return tracing::debug!(%error, "a TLS handshake failed"),
-            Err(_) => return,
-        },
+    let Some(tls) = tls else {
+        return http1::serve(listener, Stream::tcp(tcp), client, seat, deadline).await;
     };
-
-    let has_asked = AtomicBool::new(false);
-    let exchanges = Exchanges::default();
-    let service = service_fn(|request: http::Request<_>| {
-        has_asked.store(true, Relaxed);
-        let answer = listener
-            .clone()
-            .answer(request.map(Body::new), Some(client));
-        let exchange = exchanges.begin();
-        Box::pin(
-            async move { Ok::<_, Infallible>(answer.await.map(|body| exchange.ending_with(body))) },
-        )
-    });
-    let mut connection = http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(HTTP_IDLE_TIMEOUT)
-        .max_header_size(MAX_HEAD_BYTES)
-        .max_headers(MAX_HEADERS)
-        // A request that has arrived is run, though its sender has gone.
-        .half_close(true)
-        .serve_connection(
-            TokioIo::new(HttpStream::new(stream, exchanges.clone())),
-            service,
-        )
-        .with_upgrades();
-    let mut serving = listener.0.serving_http.watch();
-    let silent_too_long = async {
-        sleep_until(deadline).await;
-        if has_asked.load(Relaxed) {
-            std::future::pending().await
-        }
-    };
-    tokio::select! {
-        ended = &mut connection => {
-            if let (Err(error), Some(parts)) = (ended, connection.into_parts()) {
-                Box::pin(parts.io.into_inner().explain(&error, &parts.read_buf)).await;
+    // Boxed, so that a plain connection's task has no room for these.
+    Box::pin(async move {
+        match timeout_at(deadline, tls.accept(tcp, client)).await {
+            Ok(Ok((stream, client, Version::HTTP_2))) => {
+                http2::serve(listener, stream, client, seat, deadline).await;
             }
+            Ok(Ok((stream, client, _))) => {
+                http1::serve(listener, stream, client, seat, deadline).await;
+            }
+            Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
+            Err(_) => {}
         }
-        () = silent_too_long => {}
-        () = turned_off(&mut serving) => if has_asked.load(Relaxed) {
-            std::pin::Pin::new(&mut connection).graceful_shutdown();
-            drop(connection.await);
-        }
-    }
+    })
+    .await;
 }

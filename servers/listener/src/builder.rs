@@ -77,14 +77,15 @@ impl ListenerBuilder {
         self
     }
 
-    /// Caps the WebSockets of all dialects, authenticated or not. Past it a handshake gets 503,
-    /// and HTTP routes still work. Default: 1,000,000.
+    /// Caps the WebSockets and event streams of all dialects, authenticated or not. Past it a
+    /// handshake gets 503, a stream is told to come back, and HTTP routes still work.
+    /// Default: 1,000,000.
     pub fn max_connections(mut self, count: usize) -> Self {
         self.max_connections = count;
         self
     }
 
-    /// Caps the WebSockets of one address, or one IPv6 /64. Past it a handshake gets 429.
+    /// Caps those of one address, or one IPv6 /64. Past it a handshake gets 429.
     /// Default: no cap, since many clients may share a proxy.
     pub fn max_connections_per_address(mut self, count: usize) -> Self {
         self.max_connections_per_address = Some(count);
@@ -98,7 +99,8 @@ impl ListenerBuilder {
     }
 
     /// How often each WebSocket is pinged. One that has sent nothing, not even a pong, for two
-    /// whole intervals is closed. Keep it under your proxy's idle time-out. Default: 25 s.
+    /// whole intervals is closed. An event stream gets a comment as often. Keep it under your
+    /// proxy's idle time-out. Default: 25 s.
     pub fn ping_interval(mut self, interval: Duration) -> Self {
         self.ping_interval = interval.clamp(Duration::from_millis(1), LONGEST_INTERVAL);
         self
@@ -113,7 +115,7 @@ impl ListenerBuilder {
             hub: self.hub,
             trusted_proxies: self.trusted_proxies,
             proxy_protocol: self.proxy_protocol,
-            websockets: Census::new(self.max_connections, per_address),
+            connections: Census::new(self.max_connections, per_address),
             http_connections: Census::new(MAX_HTTP_CONNECTIONS, http_per_address),
             header_timeout: self.header_timeout,
             ping_interval: self.ping_interval,

@@ -1,8 +1,9 @@
 //! Serves any number of isogloss dialects on one port.
 //!
 //! A [`Listener`] routes handshakes by path and subprotocol, serves the dialects' HTTP routes and
-//! your own, and drives every connection, on all of the runtime's threads. It accepts sockets
-//! itself, with or without [`Tls`], or is mounted in another server as a `tower::Service`.
+//! your own, and drives every WebSocket and event stream, on all of the runtime's threads. It
+//! accepts sockets itself, with or without [`Tls`] and HTTP/2, or is mounted in another server as a
+//! `tower::Service`.
 //!
 //! ```
 //! use isogloss_core::Hub;
@@ -28,8 +29,13 @@
 mod accept;
 mod builder;
 mod census;
+mod connection;
+mod event_stream;
+mod http1;
+mod http2;
 mod leftover;
 mod listener;
+mod pipe;
 mod proxy;
 mod proxy_protocol;
 mod router;
@@ -37,7 +43,6 @@ mod stream;
 mod tls;
 mod unreadable;
 mod upgrade;
-mod websocket;
 
 pub use accept::{bind, bind_beside};
 pub use builder::ListenerBuilder;

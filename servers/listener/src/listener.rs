@@ -9,15 +9,16 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use isogloss_core::http::{Body, Client, Request, Response};
+use isogloss_core::http::{Body, Client, Refusal, Request, RequestExt, Response, StatusCode};
 use isogloss_core::transport::Mount;
 use isogloss_core::{BoxError, Hub};
 use tokio::net::TcpListener;
 
 use crate::accept::{self, Switch};
-use crate::census::Census;
+use crate::census::{Census, Full, Seat};
+use crate::connection::Workers;
+use crate::event_stream::{self, Accepted};
 use crate::router::{Router, Target};
-use crate::websocket::Workers;
 use crate::{ListenerBuilder, Network, Tls, leftover, proxy, upgrade};
 
 /// Dialects and routes, ready to serve on any number of addresses. Cloning is cheap.
@@ -32,14 +33,21 @@ pub(crate) struct Shared {
     pub(crate) router: Router,
     pub(crate) trusted_proxies: Vec<Network>,
     pub(crate) proxy_protocol: bool,
-    pub(crate) websockets: Arc<Census>,
+    /// WebSockets and event streams.
+    pub(crate) connections: Arc<Census>,
     pub(crate) http_connections: Arc<Census>,
     pub(crate) header_timeout: Duration,
     pub(crate) ping_interval: Duration,
-    /// Started with the first WebSocket, on the runtime that serves it.
+    /// Started with the first WebSocket or event stream, on the runtime that serves it.
     pub(crate) workers: OnceLock<Workers>,
     pub(crate) accepting: Switch,
     pub(crate) serving_http: Switch,
+}
+
+/// What a request has led to.
+pub(crate) enum Answer {
+    Response(Response),
+    Stream(Box<Accepted>),
 }
 
 /// How long a shutdown waits for HTTP requests in progress.
@@ -83,16 +91,51 @@ impl Listener {
         }
     }
 
-    pub(crate) async fn answer(self, mut request: Request, direct: Option<Client>) -> Response {
+    pub(crate) async fn answer(self, mut request: Request, direct: Option<Client>) -> Answer {
         if let Some(direct) = direct {
             let client = proxy::client_behind(direct, request.headers(), &self.0.trusted_proxies);
             request.extensions_mut().insert(client);
         }
         let request = leftover::discard_when_dropped(request);
-        match self.0.router.find(&request) {
+        Answer::Response(match self.0.router.find(&request) {
+            Target::Stream(mount) => match event_stream::accept(&self, mount, request).await {
+                Ok(accepted) => return Answer::Stream(accepted),
+                Err(refusal) => refusal.into_response(),
+            },
             Target::Socket(mount) => upgrade::answer(&self, mount, request).await,
             Target::Route(route) => route.call(request).await,
             Target::Nothing(response) => response,
+        })
+    }
+
+    /// A place for one more WebSocket or event stream.
+    pub(crate) fn seat(&self, mount: &Mount, request: &Request) -> Result<Seat, Refusal> {
+        let client = request.client();
+        let address = (!client.address().is_unspecified()).then(|| client.network());
+        self.0.connections.enter(address).map_err(|full| {
+            let (status, problem) = match full {
+                Full::Server => (StatusCode::SERVICE_UNAVAILABLE, "too many connections"),
+                Full::Address => (
+                    StatusCode::TOO_MANY_REQUESTS,
+                    "too many connections from this address",
+                ),
+            };
+            mount.refuse(request, Refusal::new(status, problem))
+        })
+    }
+
+    /// How long a keepalive may go unacknowledged by TCP or HTTP/2: two intervals, as for a pong,
+    /// but enough for a few retransmissions.
+    pub(crate) fn longest_silence(&self) -> Duration {
+        (2 * self.0.ping_interval).max(Duration::from_secs(10))
+    }
+}
+
+impl Answer {
+    pub(crate) fn into_response(self) -> Response {
+        match self {
+            Self::Response(response) => response,
+            Self::Stream(accepted) => accepted.into_response(),
         }
     }
 }
@@ -114,7 +157,7 @@ where
         let from_address = || Some(Client::new(extensions.get::<SocketAddr>()?.ip()));
         let direct = extensions.get::<Client>().copied().or_else(from_address);
         let answer = self.clone().answer(request.map(Body::new), direct);
-        Box::pin(async move { Ok(answer.await) })
+        Box::pin(async move { Ok(answer.await.into_response()) })
     }
 }
 

@@ -1,6 +1,8 @@
 //! Choosing the dialect or route that answers a request.
 
-use isogloss_core::http::{self, HeaderValue, Request, Response, Route, StatusCode, header};
+use isogloss_core::http::{
+    self, HeaderValue, Method, Request, Response, Route, StatusCode, header,
+};
 use isogloss_core::transport::Mount;
 
 /// Why dialects and routes cannot be served together.
@@ -30,13 +32,14 @@ pub enum MountError {
 #[derive(Debug)]
 pub(crate) struct Router {
     sockets: Vec<Claim<Socket>>,
-    routes: Vec<Claim<Route>>,
+    routes: Vec<Claim<Handler>>,
     /// Kept even without a path, since a dropped mount gets no events.
     pub(crate) mounts: Vec<Mount>,
 }
 
 pub(crate) enum Target<'a> {
     Socket(&'a Mount),
+    Stream(&'a Mount),
     Route(&'a Route),
     Nothing(Response),
 }
@@ -54,12 +57,19 @@ struct Socket {
     subprotocol: Option<String>,
 }
 
+/// What answers requests that ask for no upgrade.
+#[derive(Debug)]
+enum Handler {
+    Route(Route),
+    Stream(Mount),
+}
+
 impl Router {
     pub(crate) fn new(mounts: Vec<Mount>, own_routes: Vec<Route>) -> Result<Self, MountError> {
         let (mut sockets, mut routes) = (Vec::new(), Vec::new());
-        let mut add_route = |owner: &str, route: Route| {
+        let add_route = |routes: &mut _, owner: &str, route: Route| {
             let path = route.path().to_owned();
-            claim(&mut routes, &path, owner, route, share_a_method)
+            claim(routes, &path, owner, Handler::Route(route), share_a_method)
         };
         for (at, mount) in mounts.iter().enumerate() {
             if mounts[..at]
@@ -70,6 +80,11 @@ impl Router {
             }
             let owner = format!("the dialect `{}`", mount.name());
             for (path, subprotocol) in mount.paths() {
+                if mount.is_event_stream() {
+                    let stream = Handler::Stream(mount.clone());
+                    claim(&mut routes, path, &owner, stream, share_a_method)?;
+                    continue;
+                }
                 let socket = Socket {
                     mount: mount.clone(),
                     subprotocol: subprotocol.map(str::to_owned),
@@ -79,11 +94,11 @@ impl Router {
                 })?;
             }
             for route in mount.routes() {
-                add_route(&owner, route)?;
+                add_route(&mut routes, &owner, route)?;
             }
         }
         for route in own_routes {
-            add_route("a route", route)?;
+            add_route(&mut routes, "a route", route)?;
         }
         sockets.sort_by_key(|claim| (claim.breadth(), claim.target.subprotocol.is_none()));
         routes.sort_by_key(Claim::breadth);
@@ -102,11 +117,13 @@ impl Router {
         if is_upgrade && let Some(socket) = sockets().find(|socket| socket.suits(request)) {
             return Target::Socket(&socket.mount);
         }
-        let takes_method = |route: &&Route| {
+        let takes_method = |route: &&Handler| {
             route.methods().is_empty() || route.methods().contains(request.method())
         };
-        if let Some(route) = routes().find(takes_method) {
-            return Target::Route(route);
+        match routes().find(takes_method) {
+            Some(Handler::Route(route)) => return Target::Route(route),
+            Some(Handler::Stream(mount)) => return Target::Stream(mount),
+            None => {}
         }
         Target::Nothing(match (sockets().next(), routes().next()) {
             (Some(socket), _) if is_upgrade => {
@@ -125,7 +142,7 @@ impl Router {
             }
             (None, Some(_)) => {
                 let methods: Vec<_> = routes()
-                    .flat_map(Route::methods)
+                    .flat_map(Handler::methods)
                     .map(AsRef::as_ref)
                     .collect();
                 let response = http::text(StatusCode::METHOD_NOT_ALLOWED, "method not allowed");
@@ -148,6 +165,16 @@ impl<T> Claim<T> {
     /// Orders exact paths before prefixes, and longer prefixes before shorter ones.
     fn breadth(&self) -> (bool, std::cmp::Reverse<usize>) {
         (self.path.ends_with('*'), std::cmp::Reverse(self.path.len()))
+    }
+}
+
+impl Handler {
+    /// Empty when it takes all.
+    fn methods(&self) -> &[Method] {
+        match self {
+            Self::Route(route) => route.methods(),
+            Self::Stream(_) => &[Method::GET],
+        }
     }
 }
 
@@ -197,7 +224,7 @@ fn claim<T>(
     Ok(())
 }
 
-fn share_a_method(a: &Route, b: &Route) -> bool {
+fn share_a_method(a: &Handler, b: &Handler) -> bool {
     let (a, b) = (a.methods(), b.methods());
     a.is_empty() || b.is_empty() || a.iter().any(|method| b.contains(method))
 }

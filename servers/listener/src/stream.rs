@@ -3,20 +3,23 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
 
 use crate::unreadable::HttpStream;
 
 pub(crate) enum Stream {
     Tcp(TcpStream),
     #[cfg(target_os = "linux")]
-    Watched(crate::websocket::Watched),
-    /// TLS, or another server's kind of socket.
+    Watched(crate::connection::Watched),
+    Tls(Box<TlsStream<TcpStream>>),
+    /// Another server's kind of socket, or a response's body.
     Wrapped(Box<dyn Duplex>),
 }
 
@@ -42,11 +45,21 @@ impl Stream {
         }
     }
 
+    /// Has the socket fail once what was written has gone unacknowledged for `patience`.
+    pub(crate) fn give_up_after(&self, patience: Duration) {
+        match self {
+            Self::Tcp(tcp) => give_up_after(tcp, patience),
+            Self::Tls(tls) => give_up_after(tls.get_ref().0, patience),
+            _ => {}
+        }
+    }
+
     fn inner(self: Pin<&mut Self>) -> Pin<&mut dyn Duplex> {
         Pin::new(match self.get_mut() {
             Self::Tcp(tcp) => tcp,
             #[cfg(target_os = "linux")]
             Self::Watched(watched) => watched,
+            Self::Tls(tls) => &mut **tls,
             Self::Wrapped(wrapped) => &mut **wrapped,
         })
     }
@@ -55,18 +68,22 @@ impl Stream {
 /// A socket that refuses an option still works, so failures are let pass.
 pub(crate) fn tune(tcp: &TcpStream) {
     tcp.set_nodelay(true).unwrap_or_default();
+    // Unsent data stays in the outbox, where it is shared, can be replaced by newer data, and can
+    // be passed by control frames. The kernel would hold megabytes for each stalled reader.
     #[cfg(target_os = "linux")]
-    {
-        let socket = socket2::SockRef::from(tcp);
-        // Unsent data stays in the outbox, where it is shared, can be replaced by newer data, and
-        // can be passed by control frames. The kernel would hold megabytes for each stalled reader.
-        socket.set_tcp_notsent_lowat(256 * 1024).unwrap_or_default();
-        // Ends an HTTP response that is never read. WebSockets have their pings.
-        let patience = std::time::Duration::from_secs(600);
-        socket
-            .set_tcp_user_timeout(Some(patience))
-            .unwrap_or_default();
-    }
+    socket2::SockRef::from(tcp)
+        .set_tcp_notsent_lowat(256 * 1024)
+        .unwrap_or_default();
+    // Ends an HTTP response that is never read. WebSockets have their pings.
+    give_up_after(tcp, Duration::from_secs(600));
+}
+
+#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+fn give_up_after(tcp: &TcpStream, patience: Duration) {
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(tcp)
+        .set_tcp_user_timeout(Some(patience))
+        .unwrap_or_default();
 }
 
 impl AsyncRead for Stream {

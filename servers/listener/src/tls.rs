@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use http::Version;
 use isogloss_core::http::Client;
 use parking_lot::RwLock;
 use rustls::Error::InvalidCertificate;
@@ -17,12 +18,15 @@ use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig,
     SignatureScheme,
 };
+use tokio::io::AsyncBufReadExt;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 
 use crate::stream::{self, Stream};
 
-/// One address's TLS settings: versions 1.2 and 1.3. Clones share a [`reload`](Self::reload).
+/// One address's TLS settings: versions 1.2 and 1.3, with HTTP/2 for clients that offer it. Clones
+/// share a [`reload`](Self::reload).
 #[derive(Debug, Clone)]
 pub struct Tls {
     served: Arc<RwLock<Served>>,
@@ -78,16 +82,17 @@ impl Tls {
         &self,
         tcp: TcpStream,
         client: Client,
-    ) -> io::Result<(Stream, Client)> {
+    ) -> io::Result<(Stream, Client, Version)> {
         stream::tune(&tcp);
         let acceptor = TlsAcceptor::from(self.served.read().config.clone());
-        let stream = acceptor.accept(tcp).await?;
+        let mut stream = Box::new(acceptor.accept(tcp).await?);
+        let version = spoken_version(&mut stream).await?;
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         let client = chain
             .first()
             .and_then(ed25519_key)
             .map_or(client, |key| client.with_public_key(key));
-        Ok((Stream::Wrapped(Box::new(stream)), client.with_secure(true)))
+        Ok((Stream::Tls(stream), client.with_secure(true), version))
     }
 
     fn load(chain: &[u8], key: &[u8], asks_for_certificates: bool) -> Result<Self, TlsError> {
@@ -97,6 +102,17 @@ impl Tls {
             asks_for_certificates,
         })
     }
+}
+
+/// Some WebSocket clients offer `h2`, since they share their TLS settings with an HTTP client, and
+/// then speak HTTP/1.1 whatever was agreed. So the first bytes have the last word.
+async fn spoken_version(stream: &mut TlsStream<TcpStream>) -> io::Result<Version> {
+    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2")
+        && (stream.fill_buf().await?.iter().zip(b"PRI * ")).all(|(sent, preface)| sent == preface);
+    Ok(match is_http2 {
+        true => Version::HTTP_2,
+        false => Version::HTTP_11,
+    })
 }
 
 fn configure(chain: &[u8], key: &[u8], asks_for_certificates: bool) -> Result<Served, TlsError> {
@@ -127,7 +143,7 @@ fn configure(chain: &[u8], key: &[u8], asks_for_certificates: bool) -> Result<Se
     let mut config = builder
         .with_single_cert(chain.clone(), key)
         .map_err(unusable)?;
-    config.alpn_protocols = vec![b"http/1.1".to_vec()];
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     let config = Arc::new(config);
     Ok(Served { config, chain })
 }

@@ -42,6 +42,8 @@ struct Progress {
     open: usize,
     /// Stays set after the last exchange's end, until hyper has written all that it buffered.
     is_answering: bool,
+    /// hyper has begun to write something, and has not flushed it.
+    is_writing: bool,
 }
 
 /// Lasts from a request until hyper has taken the last of its response.
@@ -53,6 +55,11 @@ impl Exchanges {
         progress.open += 1;
         progress.is_answering = true;
         Exchange(self.clone())
+    }
+
+    /// Whether hyper holds nothing back that it has tried to write.
+    pub(crate) fn is_flushed(&self) -> bool {
+        !self.0.lock().is_writing
     }
 }
 
@@ -147,7 +154,12 @@ impl AsyncWrite for HttpStream {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if self.exchanges.0.lock().is_answering {
+        let is_answering = {
+            let mut progress = self.exchanges.0.lock();
+            progress.is_writing = true;
+            progress.is_answering
+        };
+        if is_answering {
             return Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
         }
         self.is_answer_owed = true;
@@ -163,6 +175,7 @@ impl AsyncWrite for HttpStream {
         ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
         let mut progress = self.exchanges.0.lock();
         progress.is_answering = progress.open > 0;
+        progress.is_writing = false;
         Poll::Ready(Ok(()))
     }
 

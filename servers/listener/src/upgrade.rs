@@ -7,15 +7,12 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::Version;
 use hyper::upgrade::OnUpgrade;
-use isogloss_core::http::{
-    Body, Method, Refusal, Request, RequestExt, Response, StatusCode, header,
-};
+use isogloss_core::http::{Body, Method, Refusal, Request, Response, StatusCode, header};
 use isogloss_core::transport::Mount;
 
-use crate::census::Full;
 use crate::router::with_header;
 use crate::stream::Stream;
-use crate::{Listener, websocket};
+use crate::{Listener, connection};
 
 pub(crate) async fn answer(listener: &Listener, mount: &Mount, request: Request) -> Response {
     upgrade(listener, mount, request)
@@ -34,19 +31,7 @@ async fn upgrade(
     let (response, _) = fastwebsockets::upgrade::upgrade(&mut request)
         .map_err(|error| malformed(&error.to_string()))?;
 
-    let client = request.client();
-    let address = (!client.address().is_unspecified()).then(|| client.network());
-    let seat = listener
-        .0
-        .websockets
-        .enter(address)
-        .map_err(|full| match full {
-            Full::Server => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "too many connections"),
-            Full::Address => Refusal::new(
-                StatusCode::TOO_MANY_REQUESTS,
-                "too many connections from this address",
-            ),
-        })?;
+    let seat = listener.seat(mount, &request)?;
     let (connection, headers) = mount.accept(request).await?;
 
     let listener = listener.clone();
@@ -54,7 +39,7 @@ async fn upgrade(
         let deadline = listener.0.header_timeout;
         if let Ok(Ok(upgraded)) = tokio::time::timeout(deadline, on_upgrade).await {
             let (stream, early_bytes) = Stream::upgraded(upgraded);
-            websocket::start(listener, stream, &early_bytes, connection, seat);
+            connection::start(listener, stream, &early_bytes, connection, seat);
         }
     });
     let mut response = response.map(|_| Body::default());

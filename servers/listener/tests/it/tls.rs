@@ -16,21 +16,21 @@ use tokio_rustls::client::TlsStream;
 
 use crate::support::*;
 
-struct Identity(rcgen::Certificate, KeyPair);
+pub(crate) struct Identity(rcgen::Certificate, KeyPair);
 
 impl Identity {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let key = KeyPair::generate_for(&PKCS_ED25519).unwrap();
         let params = CertificateParams::new(["localhost".into()]).unwrap();
         Self(params.self_signed(&key).unwrap(), key)
     }
 
-    fn pem(&self) -> (Vec<u8>, Vec<u8>) {
+    pub(crate) fn pem(&self) -> (Vec<u8>, Vec<u8>) {
         (self.0.pem().into(), self.1.serialize_pem().into())
     }
 }
 
-fn serve(server: &Server, tls: &Tls) -> SocketAddr {
+pub(crate) fn serve(server: &Server, tls: &Tls) -> SocketAddr {
     let socket = isogloss_listener::bind("127.0.0.1:0".parse().unwrap()).unwrap();
     let address = socket.local_addr().unwrap();
     tokio::spawn(server.listener.serve_tls(socket, tls.clone()));
@@ -80,6 +80,38 @@ async fn secure(
             .connect("localhost".try_into().unwrap(), tcp)
             .await?,
     )))
+}
+
+/// As a browser does for all but WebSockets.
+pub(crate) async fn dial_offering_h2(
+    address: SocketAddr,
+    trusts: &Identity,
+) -> TlsStream<TcpStream> {
+    let mut roots = RootCertStore::empty();
+    roots.add(trusts.0.der().clone()).unwrap();
+    let mut config = ClientConfig::builder_with_provider(ring::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    let tcp = TcpStream::connect(address).await.unwrap();
+    let connector = TlsConnector::from(Arc::new(config));
+    let stream = connector.connect("localhost".try_into().unwrap(), tcp);
+    let stream = stream.await.unwrap();
+    assert_eq!(stream.get_ref().1.alpn_protocol(), Some(&b"h2"[..]));
+    stream
+}
+
+#[tokio::test]
+async fn a_websocket_client_that_offers_h2_and_speaks_http1_is_served() {
+    let (server, own) = (Server::echo(), Identity::new());
+    let (chain, key) = own.pem();
+    let address = serve(&server, &Tls::new(&chain, &key).unwrap());
+    let mut client = Raw(BufReader::new(dial_offering_h2(address, &own).await));
+    assert_eq!(client.upgrade("/", "").await.0, 101);
+    client.write(frame(TEXT, "hello")).await;
+    assert_eq!(client.text().await, "hello");
 }
 
 #[tokio::test]

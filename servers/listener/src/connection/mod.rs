@@ -1,4 +1,4 @@
-//! Driving upgraded connections.
+//! Driving open WebSockets and event streams.
 //!
 //! An idle connection has no task, timer or buffer of its own, which is what keeps it small:
 //!

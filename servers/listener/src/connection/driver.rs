@@ -1,4 +1,6 @@
 //! One connection's reading side: frames, keepalive and the closing handshake.
+//!
+//! An event stream is read only to learn of its end.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -159,10 +161,13 @@ impl Driver {
         let (Phase::Open { unanswered_pings }, true) = (&mut self.phase, self.due <= now) else {
             return;
         };
-        if *unanswered_pings == MAX_UNANSWERED_PINGS {
+        if self.connection.is_event_stream() {
+            self.connection.heartbeat();
+        } else if *unanswered_pings == MAX_UNANSWERED_PINGS {
             return self.connection.peer().close(CloseReason::Unresponsive);
+        } else {
+            *unanswered_pings += 1;
         }
-        *unanswered_pings += 1;
         self.link.ping();
         self.due = now + self.listener.0.ping_interval;
     }
@@ -173,7 +178,9 @@ impl Driver {
             let mut buf = ReadBuf::new(space);
             let is_sending =
                 ready!(self.link.poll_read(cx, &mut buf)).is_ok() && !buf.filled().is_empty();
-            if let Phase::Open { unanswered_pings } = &mut self.phase {
+            if let Phase::Open { unanswered_pings } = &mut self.phase
+                && !self.connection.is_event_stream()
+            {
                 *unanswered_pings = 0;
                 self.decoder.feed(buf.filled());
             }

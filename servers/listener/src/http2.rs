@@ -1,0 +1,151 @@
+//! Speaking HTTP/2 on a socket, which lifts a browser's limit of six event streams to a host.
+//!
+//! WebSockets over HTTP/2 are not offered, so their clients open a socket of their own.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use http::{HeaderValue, StatusCode, header};
+use http_body_util::BodyExt;
+use hyper::server::conn::http2::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use isogloss_core::http::{Body, Client, Request, Response, text};
+use tokio::sync::watch;
+use tokio::task::JoinError;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::Listener;
+use crate::accept::{HTTP_IDLE_TIMEOUT, take_seat, turned_off};
+use crate::census::Seat;
+use crate::listener::Answer;
+use crate::stream::Stream;
+use crate::unreadable::MAX_HEAD_BYTES;
+
+/// How many requests and event streams one socket may carry at once.
+const MAX_STREAMS: u32 = 256;
+
+/// What hyper may hold of each response. The rest stays in the outbox, where it is shared.
+const SEND_BUFFER_BYTES: usize = 64 * 1024;
+
+/// How long a client with nothing in progress has to take its leave.
+const LEAVE_LINGER: Duration = Duration::from_secs(2);
+
+/// What is in progress on one socket.
+#[derive(Default, Clone, Copy)]
+struct Load {
+    exchanges: u32,
+    /// Those of them that are event streams.
+    event_streams: u32,
+}
+
+/// Counts in a [`Load`] until it is dropped.
+struct Exchange {
+    load: watch::Sender<Load>,
+    is_event_stream: bool,
+}
+
+/// `deadline` is for the first request's head.
+pub(crate) async fn serve(
+    listener: Listener,
+    stream: Stream,
+    client: Client,
+    seat: Seat,
+    mut deadline: Instant,
+) {
+    let (counter, mut load) = watch::channel(Load::default());
+    let service = service_fn(|request: http::Request<_>| {
+        let exchange = Exchange::begin(counter.clone());
+        answer(listener.clone(), request.map(Body::new), client, exchange)
+    });
+    let connection = Builder::new(TokioExecutor::new())
+        .timer(TokioTimer::new())
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(MAX_HEAD_BYTES as u32)
+        .max_send_buf_size(SEND_BUFFER_BYTES)
+        .keep_alive_interval(listener.0.ping_interval)
+        .keep_alive_timeout(listener.longest_silence())
+        .serve_connection(TokioIo::new(stream), service);
+    let mut connection = pin!(connection);
+    let mut serving = listener.0.serving_http.watch();
+    let mut seat = Some(seat);
+    loop {
+        let now = *load.borrow_and_update();
+        // Event streams have seats of their own, and there may be many more of those.
+        if now.event_streams > 0 {
+            seat = None;
+        } else if seat.is_none() {
+            seat = take_seat(&listener, client);
+            if seat.is_none() {
+                break;
+            }
+        }
+        tokio::select! {
+            _ = &mut connection => return,
+            _ = load.changed() => deadline = Instant::now() + HTTP_IDLE_TIMEOUT,
+            () = sleep_until(deadline), if now.exchanges == 0 => break,
+            () = turned_off(&mut serving) => break,
+        }
+    }
+    connection.as_mut().graceful_shutdown();
+    tokio::select! {
+        _ = &mut connection => return,
+        _ = load.wait_for(|load| load.exchanges == 0) => {}
+    }
+    drop(timeout(LEAVE_LINGER, connection).await);
+}
+
+async fn answer(
+    listener: Listener,
+    mut request: Request,
+    client: Client,
+    mut exchange: Exchange,
+) -> Result<Response, JoinError> {
+    // Requests that the client has reset count for hyper no more, but may still be running.
+    if exchange.load.borrow().exchanges > 2 * MAX_STREAMS {
+        let problem = "too many requests are in progress on this connection";
+        return Ok(text(StatusCode::TOO_MANY_REQUESTS, problem));
+    }
+    let authority = request.uri().authority();
+    if let Some(Ok(host)) = authority.map(|host| HeaderValue::from_str(host.as_str())) {
+        request.headers_mut().insert(header::HOST, host);
+    }
+    // A task of its own, so that a request that has arrived is run, though its sender has gone.
+    tokio::spawn(async move {
+        let answer = listener.answer(request, Some(client)).await;
+        if let Answer::Stream(_) = answer {
+            exchange.become_event_stream();
+        }
+        answer.into_response().map(|body| {
+            Body::new(body.map_err(move |error| {
+                let _held = &exchange;
+                error
+            }))
+        })
+    })
+    .await
+}
+
+impl Exchange {
+    fn begin(load: watch::Sender<Load>) -> Self {
+        load.send_modify(|load| load.exchanges += 1);
+        Self {
+            load,
+            is_event_stream: false,
+        }
+    }
+
+    fn become_event_stream(&mut self) {
+        self.is_event_stream = true;
+        self.load.send_modify(|load| load.event_streams += 1);
+    }
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        self.load.send_modify(|load| {
+            load.exchanges -= 1;
+            load.event_streams -= u32::from(self.is_event_stream);
+        });
+    }
+}
