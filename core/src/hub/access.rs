@@ -31,6 +31,10 @@ impl Hub {
         if let Some(tenant) = credential.tenant() {
             check_tenant(&principal, tenant)?;
         }
+        // A socket may have opened long ago, and the node have missed a revocation since.
+        if let Err(cause) = self.broker().health() {
+            return Err(Denial::new(Cause::Unavailable, cause.to_string()));
+        }
         self.check(&principal, asked)?;
         Ok(principal)
     }

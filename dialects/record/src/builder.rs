@@ -112,9 +112,11 @@ impl RelayBuilder {
             _ => endpoint.subprotocol(SUBPROTOCOL),
         };
         let ledger = Arc::new(Ledger::new(self.hub, self.tenant, self.store));
+        let log = self.log.map(Arc::from);
         Relay(Arc::new(Shared {
             endpoint: endpoint.path(self.path),
-            intake: Intake::start(Arc::clone(&self.policy), Arc::clone(&ledger), self.log),
+            intake: Intake::start(Arc::clone(&self.policy), Arc::clone(&ledger), log.clone()),
+            log,
             ledger,
             policy: self.policy,
             filters: Arc::default(),

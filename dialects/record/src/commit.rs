@@ -12,6 +12,8 @@ pub(crate) struct Committed {
     pub(crate) position: u64,
     /// One for each entry.
     pub(crate) verdicts: Vec<Verdict>,
+    /// The bytes of records that came, less those that went.
+    pub(crate) growth: i64,
 }
 
 pub(crate) struct Verdict {
@@ -36,9 +38,9 @@ pub(crate) fn commit(
     }
 
     let mut verdicts = Vec::with_capacity(entries.len());
-    let mut changed = false;
+    let (mut changed, mut growth) = (false, 0);
     for entry in entries {
-        let code = decide(&mut *txn, entry)?;
+        let code = decide(&mut *txn, entry, &mut growth)?;
         let (accepted, flags) = (code == SubmissionCode::OK, entry.record.flags());
         changed |= accepted && !flags.contains(Flags::EPHEMERAL);
         let audience = (accepted && flags.contains(Flags::TO_RECIPIENTS))
@@ -49,10 +51,43 @@ pub(crate) fn commit(
     if changed {
         txn.commit(position)?;
     }
-    Ok(Committed { position, verdicts })
+    Ok(Committed {
+        position,
+        verdicts,
+        growth,
+    })
 }
 
-fn decide(txn: &mut dyn Transaction, entry: &LogEntry) -> Result<SubmissionCode, StoreError> {
+/// Decides `entries` in a transaction that is then dropped.
+pub(crate) fn rehearse(
+    store: &dyn RecordStore,
+    entries: &[LogEntry],
+) -> Result<Vec<SubmissionCode>, StoreError> {
+    let mut txn = store.begin()?;
+    let codes = entries.iter().map(|entry| decide(&mut *txn, entry, &mut 0));
+    codes.collect()
+}
+
+/// Stores entries that were accepted elsewhere, and gives the growth.
+pub(crate) fn restore(
+    store: &dyn RecordStore,
+    entries: &[LogEntry],
+    position: u64,
+) -> Result<i64, StoreError> {
+    let (mut txn, mut growth) = (store.begin()?, 0);
+    for entry in entries {
+        let stored = txn.view().get(&entry.record.address())?;
+        replace(&mut *txn, stored, entry, &mut growth)?;
+    }
+    txn.commit(position)?;
+    Ok(growth)
+}
+
+fn decide(
+    txn: &mut dyn Transaction,
+    entry: &LogEntry,
+    growth: &mut i64,
+) -> Result<SubmissionCode, StoreError> {
     let record = &entry.record;
     let (author, signer) = (record.author(), record.signing_key());
     if record.flags().contains(Flags::FROM_AUTHOR) {
@@ -66,17 +101,33 @@ fn decide(txn: &mut dyn Transaction, entry: &LogEntry) -> Result<SubmissionCode,
     if record.flags().contains(Flags::EPHEMERAL) {
         return Ok(SubmissionCode::OK);
     }
+    let stored = txn.view().get(&record.address())?;
+    if let Some(stored) = &stored
+        && signer != stored.signing_key()
+        && !acts_for(txn.view(), signer, author)?
+    {
+        return Ok(SubmissionCode::REJECTED_REQUIRES_AUTHZ);
+    }
+    replace(txn, stored, entry, growth)
+}
+
+/// Puts the entry in the place of what is `stored` at its address, unless that is as new.
+fn replace(
+    txn: &mut dyn Transaction,
+    stored: Option<Record>,
+    entry: &LogEntry,
+    growth: &mut i64,
+) -> Result<SubmissionCode, StoreError> {
     // The ID's hash covers the address, so a duplicate is found here too.
-    if let Some(stored) = txn.view().get(&record.address())? {
-        if signer != stored.signing_key() && !acts_for(txn.view(), signer, author)? {
-            return Ok(SubmissionCode::REJECTED_REQUIRES_AUTHZ);
-        }
-        if record.id() <= stored.id() {
+    if let Some(stored) = stored {
+        if entry.record.id() <= stored.id() {
             return Ok(SubmissionCode::DUPLICATE);
         }
         txn.remove(&stored)?;
+        *growth -= stored.as_bytes().len() as i64;
     }
-    txn.insert(record, entry.received)?;
+    txn.insert(&entry.record, entry.received)?;
+    *growth += entry.record.as_bytes().len() as i64;
     Ok(SubmissionCode::OK)
 }
 

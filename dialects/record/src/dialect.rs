@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 
 use isogloss_core::http::{Handshake, HeaderValue, Refusal, RequestExt, StatusCode, header};
 use isogloss_core::{
-    Cause, Denial, Dialect, Encoder, Endpoint, Event, Hub, Peer, Principal, Session, Skip,
-    async_trait,
+    Cause, CloseReason, Denial, Dialect, Encoder, Endpoint, Event, Hub, Peer, Principal, Session,
+    Skip, async_trait,
 };
 use parking_lot::Mutex;
 
@@ -14,9 +14,9 @@ use crate::ledger::Ledger;
 use crate::live::LiveFilters;
 use crate::queries::Queries;
 use crate::session::RelaySession;
-use crate::store::RecordStore;
+use crate::store::{RecordStore, View};
 use crate::wire::{SUBPROTOCOL, SubmissionCode};
-use crate::{LogEntry, PublicKey, RecordPolicy, RelayBuilder, StoreError, encode};
+use crate::{LogEntry, PublicKey, RecordLog, RecordPolicy, RelayBuilder, StoreError, encode};
 
 pub(crate) const NAME: &str = "record";
 
@@ -32,6 +32,7 @@ pub(crate) struct Shared {
     pub(crate) endpoint: Endpoint,
     pub(crate) intake: Intake,
     pub(crate) ledger: Arc<Ledger>,
+    pub(crate) log: Option<Arc<dyn RecordLog>>,
     pub(crate) policy: Arc<dyn RecordPolicy>,
     pub(crate) filters: Arc<LiveFilters>,
     /// By peer id. A session removes its own.
@@ -61,6 +62,40 @@ impl Relay {
         position: u64,
     ) -> Result<Vec<SubmissionCode>, StoreError> {
         self.0.ledger.apply(entries, Some(position)).await
+    }
+
+    /// The codes that the entries would get now, or the store's error. Nothing is stored or
+    /// delivered, so a log can use this to leave out what would change nothing.
+    pub async fn rehearse(
+        &self,
+        entries: Vec<LogEntry>,
+    ) -> Result<Vec<SubmissionCode>, StoreError> {
+        self.0.ledger.rehearse(entries).await
+    }
+
+    /// Takes in records of another node's [`snapshot`](Self::snapshot), without judging or delivering
+    /// them: at each address the highest ID stays. Give the present [`position`](Self::position)
+    /// until the last of them, and [`interrupt`](Self::interrupt) first.
+    pub async fn restore(&self, entries: Vec<LogEntry>, position: u64) -> Result<(), StoreError> {
+        self.0.ledger.restore(entries, position).await
+    }
+
+    /// All that is stored now. Reading it may block.
+    pub async fn snapshot(&self) -> Result<Box<dyn View + Send>, StoreError> {
+        self.0.ledger.read(|store| store.snapshot()).await
+    }
+
+    /// The size of all stored records together. The first call reads them all.
+    pub async fn stored_bytes(&self) -> Result<u64, StoreError> {
+        self.0.ledger.stored_bytes().await
+    }
+
+    /// Closes the relay's connections with "try again", because records may have been missed.
+    pub fn interrupt(&self) {
+        let connections: Vec<_> = self.0.connections.lock().values().cloned().collect();
+        for queries in connections {
+            queries.peer().close(CloseReason::TryAgain);
+        }
     }
 
     /// Ends the open queries and subscriptions of each client whose
@@ -101,6 +136,11 @@ impl Dialect for Relay {
             let text = format!("this relay speaks only the subprotocol {SUBPROTOCOL}");
             peer.count_refusal(Denial::new(Cause::Handshake, text.clone()));
             return Err(Refusal::new(StatusCode::BAD_REQUEST, text));
+        }
+
+        if self.0.log.as_ref().is_some_and(|log| log.health().is_err()) {
+            let text = "this node's records are out of date; try again";
+            return Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, text));
         }
 
         let client = request.client();

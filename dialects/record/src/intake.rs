@@ -62,7 +62,7 @@ impl Intake {
     pub(crate) fn start(
         policy: Arc<dyn RecordPolicy>,
         ledger: Arc<Ledger>,
-        log: Option<Box<dyn RecordLog>>,
+        log: Option<Arc<dyn RecordLog>>,
     ) -> Self {
         let (arrivals, arrived) = unbounded_channel();
         let (validations, validated) = unbounded_channel();
@@ -190,7 +190,7 @@ struct Committer {
     /// How many submissions are queued and have yet to come out of `validated`.
     validating: Arc<AtomicUsize>,
     ledger: Arc<Ledger>,
-    log: Option<Box<dyn RecordLog>>,
+    log: Option<Arc<dyn RecordLog>>,
 }
 
 impl Committer {

@@ -1,13 +1,14 @@
 //! The store, as async code uses it: reads and commits run on blocking threads, and what is
 //! committed is then delivered.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use isogloss_core::Hub;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, OnceCell, Semaphore};
 
-use crate::commit::commit;
-use crate::store::RecordStore;
+use crate::commit::{commit, rehearse, restore};
+use crate::store::{RecordStore, Scan};
 use crate::wire::SubmissionCode;
 use crate::{LogEntry, StoreError, encode};
 
@@ -19,8 +20,10 @@ pub(crate) struct Ledger {
     tenant: String,
     store: Arc<dyn RecordStore>,
     reads: Arc<Semaphore>,
-    /// Held from commit to delivery, so that both happen in the same order.
-    applying: Mutex<()>,
+    /// Held from commit to delivery, so that both happen in the same order. It counts the
+    /// bytes by which the records have grown since the start.
+    applying: Mutex<i64>,
+    bytes_at_start: OnceCell<i64>,
 }
 
 impl Ledger {
@@ -31,6 +34,7 @@ impl Ledger {
             store: store.into(),
             reads: Arc::new(Semaphore::new(READS_PER_CORE * cores())),
             applying: Mutex::default(),
+            bytes_at_start: OnceCell::new(),
         }
     }
 
@@ -57,9 +61,9 @@ impl Ledger {
         entries: Vec<LogEntry>,
         position: Option<u64>,
     ) -> Result<Vec<SubmissionCode>, StoreError> {
-        let _applying = self.applying.lock().await;
+        let mut grown = self.applying.lock().await;
         let tenant = self.tenant.clone();
-        let (codes, events) = self
+        let (codes, events, growth) = self
             .blocking(move |store| {
                 let committed = commit(store, &entries, position)?;
                 let events: Vec<_> = (entries.iter().zip(&committed.verdicts))
@@ -70,11 +74,44 @@ impl Ledger {
                     })
                     .collect();
                 let codes = committed.verdicts.iter().map(|verdict| verdict.code);
-                Ok((codes.collect(), events))
+                Ok((codes.collect(), events, committed.growth))
             })
             .await?;
+        *grown += growth;
         self.hub.deliver(&events).await;
         Ok(codes)
+    }
+
+    pub(crate) async fn rehearse(
+        &self,
+        entries: Vec<LogEntry>,
+    ) -> Result<Vec<SubmissionCode>, StoreError> {
+        self.blocking(move |store| rehearse(store, &entries)).await
+    }
+
+    pub(crate) async fn restore(&self, entries: Vec<LogEntry>, at: u64) -> Result<(), StoreError> {
+        let mut grown = self.applying.lock().await;
+        *grown += self.blocking(move |it| restore(it, &entries, at)).await?;
+        Ok(())
+    }
+
+    pub(crate) async fn stored_bytes(&self) -> Result<u64, StoreError> {
+        let count = async || {
+            let (view, mut bytes) = {
+                let grown = self.applying.lock().await;
+                (self.blocking(|store| store.snapshot()).await?, -*grown)
+            };
+            let counted = self.read(move |_| {
+                view.scan(&Scan::all(), &mut |record, _| {
+                    bytes += record.as_bytes().len() as i64;
+                    ControlFlow::Continue(())
+                })?;
+                Ok(bytes)
+            });
+            counted.await
+        };
+        let at_start = *self.bytes_at_start.get_or_try_init(count).await?;
+        Ok((at_start + *self.applying.lock().await).max(0) as u64)
     }
 
     async fn blocking<T: Send + 'static>(

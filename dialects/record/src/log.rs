@@ -1,6 +1,6 @@
 //! The seam between validating a record and committing it, where a replicated log can go.
 
-use isogloss_core::async_trait;
+use isogloss_core::{Unavailable, async_trait};
 
 use crate::wire::SubmissionCode;
 use crate::{PublicKey, Record, StoreError, Timestamp};
@@ -15,6 +15,11 @@ pub trait RecordLog: Send + Sync + 'static {
     /// Appends the entries durably, in order, waits until this node has applied them, and returns
     /// the code that each got. On an error, all are answered with INTERNAL_ERROR.
     async fn append(&self, entries: Vec<LogEntry>) -> Result<Vec<SubmissionCode>, StoreError>;
+
+    /// Whether this node is up to date with the log. While it is not, the relay takes no connection.
+    fn health(&self) -> Result<(), Unavailable> {
+        Ok(())
+    }
 }
 
 /// A valid record, with all else that decides what becomes of it.

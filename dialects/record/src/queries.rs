@@ -105,6 +105,10 @@ impl Queries {
         }
     }
 
+    pub(crate) fn peer(&self) -> &Peer {
+        &self.peer
+    }
+
     pub(crate) fn enforce_ban(&self) {
         if let Err(ban) = self.relay.policy.standing(&self.client) {
             self.end_all(Some(ban.into()));

@@ -1,21 +1,17 @@
 //! Where the broker is, and how to get in.
 
+use std::fmt;
 use std::path::PathBuf;
-use std::time::Duration;
-use std::{fmt, io};
+use std::sync::Arc;
 
-use async_nats::{Client, ConnectErrorKind, ConnectOptions, Event, ServerAddr};
-use isogloss_core::Secret;
+use async_nats::ServerAddr;
+use isogloss_core::{BoxError, Secret};
+use nkeys::KeyPair;
 use percent_encoding::percent_decode_str;
 
-use crate::link::Fault;
 use crate::{ConnectError, Nats};
 
 const MAX_PREFIX_BYTES: usize = 32;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// The least `max_payload` that leaves room for an event beside our own headers.
-const MIN_PAYLOAD: usize = 16 << 10;
 
 /// Configures a [`Nats`].
 #[derive(Clone)]
@@ -23,8 +19,8 @@ const MIN_PAYLOAD: usize = 16 << 10;
 pub struct NatsBuilder {
     urls: Secret,
     login: Option<Login>,
-    root_certificates: Option<PathBuf>,
-    client_certificate: Option<(PathBuf, PathBuf)>,
+    pub(crate) root_certificates: Option<PathBuf>,
+    pub(crate) client_certificate: Option<(PathBuf, PathBuf)>,
     pub(crate) prefix: String,
     pub(crate) replicas: Option<usize>,
     pub(crate) backlog_bytes: usize,
@@ -37,9 +33,20 @@ enum Login {
     File(PathBuf),
 }
 
+/// A [`Login`], with its file read.
+pub(crate) enum Credentials {
+    None,
+    Password(String, Secret),
+    Token(Secret),
+    Key {
+        pair: Arc<KeyPair>,
+        jwt: Option<String>,
+    },
+}
+
 /// One URL, with its credentials taken out so that the rest can be shown.
 pub(crate) struct Server {
-    address: ServerAddr,
+    pub(crate) address: ServerAddr,
     login: Option<Login>,
 }
 
@@ -94,8 +101,8 @@ impl NatsBuilder {
         self
     }
 
-    /// How many NATS servers keep each stream that this node creates, from 1 to 5. Default: 3 if
-    /// the server is part of a cluster, and otherwise 1.
+    /// How many NATS servers keep each stream that this node creates, from 1 to 5. Default: 3, or
+    /// as many as there are.
     pub fn replicas(mut self, count: usize) -> Self {
         self.replicas = Some(count);
         self
@@ -139,66 +146,28 @@ impl NatsBuilder {
         self.urls.expose().split(',').zip(1..).map(parse).collect()
     }
 
-    /// Makes one connection, whose troubles are reported to `fault`.
-    pub(crate) async fn dial(&self, server: &Server, fault: Fault) -> Result<Client, ConnectError> {
-        let options = self.options(server).await?.event_callback(move |event| {
-            match event {
-                Event::Disconnected | Event::Closed => fault.raise("the connection was lost"),
-                // A refused subscription is reported only in this way.
-                Event::ServerError(_) | Event::SlowConsumer(_) => fault.raise(event),
-                _ => {}
-            }
-            async {}
-        });
-        let client = options.connect(&server.address).await.map_err(|error| {
-            let message = format!("cannot connect to NATS at {server}: {error}");
-            match error.kind() {
-                _ if is_tls_failure(&error) => ConnectError::Refused(message),
-                ConnectErrorKind::Dns | ConnectErrorKind::Io | ConnectErrorKind::TimedOut => {
-                    ConnectError::Unreachable(message)
-                }
-                _ => ConnectError::Refused(message),
-            }
-        })?;
-        let lack = if !client.server_info().jetstream {
-            "has no JetStream: start it with --jetstream".into()
-        } else if client.max_payload() < MIN_PAYLOAD {
-            format!("needs a max_payload of {MIN_PAYLOAD} or more")
-        } else {
-            return Ok(client);
-        };
-        Err(ConnectError::Refused(format!("NATS at {server} {lack}")))
+    pub(crate) fn has_certificates(&self) -> bool {
+        self.root_certificates.is_some() || self.client_certificate.is_some()
     }
 
-    async fn options(&self, server: &Server) -> Result<ConnectOptions, ConnectError> {
-        let mut options = match self.login.as_ref().or(server.login.as_ref()) {
-            None => ConnectOptions::new(),
-            Some(Login::Token(token)) => ConnectOptions::with_token(token.expose().into()),
-            Some(Login::Password(user, password)) => {
-                ConnectOptions::with_user_and_password(user.clone(), password.expose().into())
-            }
-            Some(Login::File(path)) => {
-                let text = tokio::fs::read_to_string(path).await;
-                text.and_then(|text| credentials(&text)).map_err(|error| {
-                    let path = path.display();
-                    ConnectError::Settings(format!("cannot read credentials from {path}: {error}"))
-                })?
-            }
-        };
-        if let Some(path) = &self.root_certificates {
-            options = options.add_root_certificates(path.clone());
-        }
-        if let Some((cert, key)) = self.client_certificate.clone() {
-            options = options.add_client_certificate(cert, key);
-        }
-        Ok(options
-            .name(&self.prefix)
-            .custom_inbox_prefix(format!("{}.reply", self.prefix))
-            .connection_timeout(HANDSHAKE_TIMEOUT)
-            // A lost connection is replaced whole. These make the abandoned client end soon.
-            .max_reconnects(1)
-            .ping_interval(HANDSHAKE_TIMEOUT)
-            .ignore_discovered_servers())
+    pub(crate) async fn credentials(&self, server: &Server) -> Result<Credentials, ConnectError> {
+        Ok(
+            match self.login.as_ref().or(server.login.as_ref()).cloned() {
+                None => Credentials::None,
+                Some(Login::Token(token)) => Credentials::Token(token),
+                Some(Login::Password(user, password)) => Credentials::Password(user, password),
+                Some(Login::File(path)) => {
+                    let read =
+                        async { Credentials::parse(&tokio::fs::read_to_string(&path).await?) };
+                    read.await.map_err(|error| {
+                        let path = path.display();
+                        ConnectError::Settings(format!(
+                            "cannot read credentials from {path}: {error}"
+                        ))
+                    })?
+                }
+            },
+        )
     }
 }
 
@@ -236,18 +205,16 @@ impl fmt::Display for Server {
     }
 }
 
-/// The client reports a bad certificate as an I/O error.
-fn is_tls_failure(error: &async_nats::ConnectError) -> bool {
-    let cause = std::error::Error::source(error).and_then(|it| it.downcast_ref::<io::Error>());
-    let cause = cause.and_then(io::Error::get_ref);
-    cause.is_some_and(|cause| cause.is::<async_nats::rustls::Error>())
-}
-
-fn credentials(text: &str) -> io::Result<ConnectOptions> {
-    let text = text.trim_start_matches('\u{feff}').replace('\r', "");
-    match text.trim() {
-        seed if seed.starts_with("SU") => Ok(ConnectOptions::with_nkey(seed.into())),
-        creds => ConnectOptions::with_credentials(&format!("{creds}\n")),
+impl Credentials {
+    /// Reads a bare seed, or a `.creds` file, which has a JWT and a seed among its comments.
+    fn parse(text: &str) -> Result<Self, BoxError> {
+        let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim);
+        let find = |start| lines.clone().find(|line| line.starts_with(start));
+        let pair = find("SU").and_then(|seed| KeyPair::from_seed(seed).ok());
+        Ok(Self::Key {
+            pair: Arc::new(pair.ok_or("it holds no valid NKey seed of a user")?),
+            jwt: find("eyJ").map(String::from),
+        })
     }
 }
 

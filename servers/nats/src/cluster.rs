@@ -1,15 +1,18 @@
 //! The handle that a hub holds, and the task that keeps it connected.
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use isogloss_core::broker::{Broker, Interest, Node};
 use isogloss_core::storage::{Replica, Storage, StorageError, Table, TableSpec};
 use isogloss_core::{Event, PublishError, Unavailable, async_trait};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use crate::events::{self, Interests};
 use crate::link::{Link, Past, random};
@@ -19,6 +22,11 @@ use crate::{ConnectError, NatsBuilder, table};
 
 /// The wait before each attempt to reconnect is one to two times this, so that nodes spread out.
 const RETRY: Duration = Duration::from_millis(250);
+
+/// How long each step of leaving may take.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+const CLOSED: &str = "this node has left the cluster";
 
 /// A node's membership of a cluster: give it to a hub as both broker and storage. Cloning is cheap,
 /// and the connection ends with the last clone.
@@ -35,6 +43,8 @@ pub(crate) struct Local {
     pub(crate) subjects: Subjects,
     pub(crate) interests: Interests,
     pub(crate) past: Past,
+    pub(crate) last_server: Mutex<String>,
+    is_closed: AtomicBool,
     nodes: RwLock<Vec<Node>>,
     journals: RwLock<Vec<Weak<Journal>>>,
 }
@@ -52,12 +62,32 @@ impl Nats {
         NatsBuilder::new(urls)
     }
 
+    /// Leaves the cluster for good, within two seconds: the other nodes stop waiting for this one,
+    /// and its consumers are deleted. Without this, both take some seconds more. Clients that are
+    /// still connected are closed with "try again".
+    pub async fn close(&self) {
+        self.local.is_closed.store(true, Ordering::SeqCst);
+        let link = self.links.current();
+        // A broker that is away finds out by itself.
+        let _ = timeout(FAREWELL, link.leave()).await;
+        link.fail(CLOSED);
+        let journals = self.local.journals();
+        join_all(
+            journals
+                .iter()
+                .map(|it| it.delete_consumer(&link, FAREWELL)),
+        )
+        .await;
+    }
+
     pub(crate) async fn start(settings: NatsBuilder) -> Result<Self, ConnectError> {
         let local = Arc::new(Local {
             subjects: Subjects::new(&settings.prefix),
             settings,
             interests: Interests::default(),
             past: Past::default(),
+            last_server: Mutex::default(),
+            is_closed: AtomicBool::new(false),
             nodes: RwLock::default(),
             journals: RwLock::default(),
         });
@@ -84,8 +114,10 @@ impl Broker for Nats {
     }
 
     fn check(&self, events: &[Event]) -> Result<(), PublishError> {
-        events::check_sizes(events, self.links.current().client.max_payload())?;
-        Ok(self.health()?)
+        let link = self.links.current();
+        events::check_sizes(events, link.client.max_payload())?;
+        // Events need no stream, so the trouble of one does not stop them.
+        Ok(link.check()?)
     }
 
     fn add_interest(&self, interest: Interest<'_>) {
@@ -101,7 +133,7 @@ impl Broker for Nats {
     async fn catch_up(&self, tenant: &str) -> Result<(), Unavailable> {
         let link = self.links.current();
         let subjects = self.local.subjects.tenant(tenant);
-        if self.local.interests.any_under(&subjects) {
+        if link.subscriptions.is_wide() || self.local.interests.any_under(&subjects) {
             link.echo().await?;
         }
         link.guard(link.inbox.delivered(&subjects)).await
@@ -115,9 +147,12 @@ impl Broker for Nats {
     fn health(&self) -> Result<(), Unavailable> {
         let link = self.links.current();
         link.check()?;
+        if self.local.is_closed() {
+            return Err(Unavailable::new(CLOSED));
+        }
         let journals = self.local.journals.read();
         let mut journals = journals.iter().filter_map(Weak::upgrade);
-        journals.try_for_each(|journal| journal.check(&link))
+        journals.try_for_each(|journal| journal.health(&link))
     }
 }
 
@@ -159,9 +194,18 @@ impl Local {
     }
 
     pub(crate) fn journals_of(&self, stream: &str) -> Vec<Arc<Journal>> {
+        let mut journals = self.journals();
+        journals.retain(|it| it.name() == stream);
+        journals
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.is_closed.load(Ordering::SeqCst)
+    }
+
+    fn journals(&self) -> Vec<Arc<Journal>> {
         let journals = self.journals.read();
-        let journals = journals.iter().filter_map(Weak::upgrade);
-        journals.filter(|it| it.name() == stream).collect()
+        journals.iter().filter_map(Weak::upgrade).collect()
     }
 }
 
@@ -190,8 +234,11 @@ async fn supervise(local: Arc<Local>, current: watch::Sender<Arc<Link>>, mut tas
             _ = tasks.join_next() => link.fail("an internal task stopped"),
         }
         let cause = link.failed().await;
-        tracing::error!(%cause, "closing all clients, which may have missed events");
         local.interrupt();
+        if local.is_closed() {
+            return;
+        }
+        tracing::error!(%cause, "closing all clients, which may have missed events");
         tasks.shutdown().await;
         drop(link);
 
@@ -199,6 +246,7 @@ async fn supervise(local: Arc<Local>, current: watch::Sender<Arc<Link>>, mut tas
         tasks = loop {
             tokio::time::sleep(RETRY + RETRY * (random() % 100) as u32 / 100).await;
             match Link::open(&local).await {
+                _ if local.is_closed() => return,
                 Ok((link, tasks)) => {
                     current.send_replace(link);
                     break tasks;

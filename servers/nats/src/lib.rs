@@ -37,6 +37,7 @@ mod events;
 mod link;
 #[cfg(feature = "record")]
 mod record;
+mod socket;
 mod stream;
 mod subject;
 mod table;

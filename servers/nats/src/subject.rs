@@ -50,6 +50,14 @@ impl Subjects {
         }
     }
 
+    pub(crate) fn all_events(&self) -> String {
+        format!("{}.event.>", self.prefix)
+    }
+
+    pub(crate) fn reply(&self, id: NodeId, token: &str) -> String {
+        format!("{}.reply.{id:x}.{token}", self.prefix)
+    }
+
     pub(crate) fn pulse(&self) -> String {
         format!("{}.pulse", self.prefix)
     }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_nats::jetstream::stream::Stream;
 use bytes::Bytes;
@@ -14,6 +15,12 @@ use tokio::task::JoinSet;
 use crate::link::random;
 use crate::stream::{self, Journal, Label, Reader, Spec, Stored, Sweeper};
 use crate::{Nats, subject, wire};
+
+/// The table that says who may come in.
+const REVOCATIONS: &str = "revocations";
+
+/// How long clients stay on a node that cannot learn of revocations. An election takes less.
+const GRACE: Duration = Duration::from_secs(12);
 
 #[derive(Serialize, Deserialize)]
 struct Entry {
@@ -35,8 +42,10 @@ pub(crate) async fn open(
         name,
         subjects,
         version: spec.version(),
+        newest_version: spec.version(),
         is_durable: spec.is_durable(),
         is_keyed: true,
+        is_vital: spec.name() == REVOCATIONS,
     }));
     journal.spec.prepare(nats).await?;
     let writer = random();
@@ -48,8 +57,16 @@ pub(crate) async fn open(
         unconfirmed: None,
         durable_id: spec.is_durable().then(String::new),
     };
+    let mut tasks = stream::follow(nats, &journal, mirror).await?;
+    if journal.spec.is_vital {
+        let local = Arc::clone(&nats.local);
+        tasks.spawn(Arc::clone(&journal).on_lapse(GRACE, move || {
+            tracing::error!("closing all clients, since revocations may not reach this node");
+            local.interrupt();
+        }));
+    }
     Ok(Box::new(SharedTable {
-        _follower: stream::follow(nats, &journal, mirror).await?,
+        _tasks: tasks,
         nats: nats.clone(),
         journal,
         writer,
@@ -60,7 +77,7 @@ struct SharedTable {
     nats: Nats,
     journal: Arc<Journal>,
     writer: u64,
-    _follower: JoinSet<()>,
+    _tasks: JoinSet<()>,
 }
 
 #[async_trait]
@@ -95,6 +112,11 @@ impl SharedTable {
             messages.push((token, payload));
         }
         self.journal.check(&link)?;
+        // Removals are how room is won back.
+        if changes.iter().any(|change| change.value().is_some()) {
+            let bytes = messages.iter().map(|(_, payload)| payload.len());
+            self.journal.make_room(&link, bytes).await?;
+        }
         if let Some(&last) = self.journal.store(&link, &messages).await?.last() {
             self.journal.applied(&link, last).await?;
         }
@@ -102,7 +124,7 @@ impl SharedTable {
     }
 }
 
-/// After a fault the table is read from its start, since removals are not kept for long. The replica
+/// After a long fault the table is read from its start, since removals are not kept for long. The replica
 /// is then given only the difference.
 struct Mirror {
     replica: Arc<dyn Replica>,

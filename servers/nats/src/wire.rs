@@ -26,6 +26,13 @@ pub(crate) struct Pulse {
     pub(crate) earlier: Vec<(NodeId, u64)>,
 }
 
+/// Follows a [`Pulse`]. The first release sends none, and reads past it.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Postscript {
+    /// Whether the node has stopped for good, and need not be waited for.
+    pub(crate) is_leaving: bool,
+}
+
 /// Sent to one node.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Signal {

@@ -29,4 +29,8 @@ impl Cluster {
     pub(crate) fn carry(&self, _: HubBuilder) -> HubBuilder {
         match *self {}
     }
+
+    pub(crate) async fn leave(self) {
+        match self {}
+    }
 }

@@ -54,6 +54,10 @@ impl Cluster {
     pub(crate) fn carry(&self, hub: HubBuilder) -> HubBuilder {
         hub.broker(self.0.clone()).storage(self.0.clone())
     }
+
+    pub(crate) async fn leave(self) {
+        self.0.close().await;
+    }
 }
 
 pub(crate) fn check(config: &Config) -> Result<()> {

@@ -40,6 +40,7 @@ pub(super) async fn run(config: &Config) -> Result<()> {
         let migrated = plugin.migrate(config, &nats).await;
         migrated.map_err(anyhow::Error::from_boxed)?;
     }
+    nats.close().await;
     Ok(std::fs::write(directory.join(MARK), "")?)
 }
 

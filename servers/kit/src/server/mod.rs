@@ -23,7 +23,7 @@ pub use authenticators::Auth;
 pub use reload::{Live, Swap};
 pub use setup::Setup;
 
-use crate::cluster;
+use crate::cluster::{self, Cluster};
 use crate::config::{Config, Settings, Sources};
 use crate::control::{Control, console};
 use setup::{Hooks, LastWork, Mode, Parts};
@@ -38,6 +38,7 @@ struct Gateway {
     doors: Vec<Door>,
     control: Control,
     hooks: Hooks,
+    cluster: Option<Cluster>,
 }
 
 /// One address, and what is served on it.
@@ -114,7 +115,9 @@ impl Gateway {
             return Self::assemble(config, &hub, Mode::Alone).await;
         };
         let hub = cluster.carry(hub).build().await?;
-        Self::assemble(config, &hub, Mode::Clustered(&cluster)).await
+        let mut gateway = Self::assemble(config, &hub, Mode::Clustered(&cluster)).await?;
+        gateway.cluster = Some(cluster);
+        Ok(gateway)
     }
 
     async fn assemble(config: &Config, hub: &Hub, mode: Mode<'_>) -> Result<Self> {
@@ -165,6 +168,7 @@ impl Gateway {
             doors,
             control,
             hooks,
+            cluster: None,
         })
     }
 
@@ -178,6 +182,9 @@ impl Gateway {
                 Ok(done) => outcome = outcome.and(done),
                 Err(_) => tracing::warn!("gave up waiting for {name}"),
             }
+        }
+        if let Some(cluster) = self.cluster {
+            cluster.leave().await;
         }
         // Open until now, so that the drain could be watched.
         for door in self.doors.iter().filter(|door| door.is_control) {

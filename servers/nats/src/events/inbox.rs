@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use async_nats::Message;
 use bytes::Bytes;
 use isogloss_core::BoxError;
 use parking_lot::Mutex;
@@ -17,6 +16,7 @@ use tokio::time::{Instant, timeout};
 use super::envelope::{self, Header};
 use super::outlet::{BATCH_BYTES, PAUSE_LEASE};
 use crate::link::{Link, NodeId};
+use crate::socket::Message;
 use crate::subject::Subjects;
 use crate::wire::{self, Signal};
 
@@ -155,7 +155,10 @@ impl Inbox {
     }
 }
 
-pub(super) fn on_event(link: &Arc<Link>, message: Message) -> Result<(), BoxError> {
+pub(crate) fn on_event(link: &Link, message: &Message) -> Result<(), BoxError> {
+    if !link.subscriptions.is_open(message.sid) {
+        return Ok(());
+    }
     let (header, part) = wire::decode::<Header>(&message.payload)?;
     link.check_pulse(header.origin, header.pulse)?;
     let inbox = &link.inbox;

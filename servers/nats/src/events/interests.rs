@@ -1,17 +1,12 @@
-//! Keeps the node's NATS subscriptions equal to what its clients want.
+//! The subjects that the node's clients want, which outlive a link.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, HashMap, HashSet};
-use std::convert::Infallible;
+use std::collections::{BTreeMap, HashSet};
 use std::ops::Bound;
-use std::sync::Arc;
 
-use isogloss_core::Unavailable;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use super::inbox;
-use crate::link::{Link, NodeId};
+use crate::link::NodeId;
 
 #[derive(Default)]
 pub(crate) struct Interests {
@@ -69,42 +64,26 @@ impl Interests {
     }
 
     /// Each changed subject with whether it is wanted, and the additions so far.
-    fn take_changes(&self) -> (Vec<(bool, String)>, u64) {
+    pub(super) fn take_changes(&self) -> (Vec<(bool, String)>, u64) {
         let wanted = &mut *self.wanted.lock();
         let changes = std::mem::take(&mut wanted.changes).into_iter();
         let changes = changes.map(|subject| (wanted.subjects.contains_key(&subject), subject));
         (changes.collect(), wanted.additions)
     }
-}
 
-pub(super) async fn maintain(link: Arc<Link>) {
-    // The link has recorded its own failure.
-    let _ = follow_changes(&link).await;
-}
-
-async fn follow_changes(link: &Arc<Link>) -> Result<Infallible, Unavailable> {
-    let interests = &link.local.interests;
-    {
-        let wanted = &mut *interests.wanted.lock();
+    /// Makes all that is wanted count as changed.
+    pub(super) fn mark_all(&self) {
+        let wanted = &mut *self.wanted.lock();
         wanted.changes = wanted.subjects.keys().cloned().collect();
     }
-    let mut taps = HashMap::new();
-    loop {
-        let (changes, additions) = interests.take_changes();
-        let mut has_grown = false;
-        for (is_wanted, subject) in changes {
-            if !is_wanted {
-                taps.remove(&subject);
-            } else if let Entry::Vacant(entry) = taps.entry(subject) {
-                let tap = link.listen(entry.key().clone(), inbox::on_event).await?;
-                entry.insert(tap);
-                has_grown = true;
-            }
-        }
-        if has_grown {
-            link.confirm().await?;
-        }
-        interests.in_force.send_replace((link.id, additions));
-        interests.changed.notified().await;
+
+    pub(super) fn count(&self) -> usize {
+        self.wanted.lock().subjects.len()
+    }
+
+    /// Says that so many additions are in force on `link`, and waits for the next change.
+    pub(super) async fn declare(&self, link: NodeId, additions: u64) {
+        self.in_force.send_replace((link, additions));
+        self.changed.notified().await;
     }
 }

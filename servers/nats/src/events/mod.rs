@@ -8,20 +8,22 @@ mod envelope;
 mod inbox;
 mod interests;
 mod outlet;
+mod subscriptions;
 
 use std::sync::Arc;
 
 use tokio::task::JoinSet;
 
 pub(crate) use envelope::check_sizes;
-pub(crate) use inbox::Inbox;
+pub(crate) use inbox::{Inbox, on_event};
 pub(crate) use interests::Interests;
 pub(crate) use outlet::{Outlet, publish};
+pub(crate) use subscriptions::Subscriptions;
 
 use crate::link::Link;
 
 pub(crate) fn start(link: &Arc<Link>, lanes: Vec<inbox::LaneEnd>, tasks: &mut JoinSet<()>) {
-    tasks.spawn(interests::maintain(Arc::clone(link)));
+    tasks.spawn(subscriptions::maintain(Arc::clone(link)));
     tasks.spawn(inbox::throttle(Arc::clone(link)));
     for lane in lanes {
         tasks.spawn(lane.deliver(Arc::clone(link)));

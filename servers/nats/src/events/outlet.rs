@@ -117,7 +117,7 @@ async fn send(link: &Link, batch: &[Event]) -> Result<(), Unavailable> {
         };
         let payload = envelope::encode(header, batch, places);
         turn.unconfirmed_bytes += payload.len();
-        link.send(subject.clone(), payload).await?;
+        link.send(subject, payload).await?;
     }
     if turn.unconfirmed_bytes > WINDOW_BYTES {
         link.echo().await?;

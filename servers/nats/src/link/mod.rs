@@ -1,33 +1,39 @@
-//! One connection to the broker, from its handshake to its first fault.
+//! A node's tie to one NATS server, from its handshake to its first fault.
 //!
 //! Core NATS replays nothing, so a link is never repaired: what it may have missed is unknown.
 
+mod api;
+mod dial;
+mod dispatch;
 mod neighbours;
 mod rounds;
-mod tap;
 
 use std::fmt::Display;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use async_nats::{Client, Message, Statistics, jetstream};
+use async_nats::{Client, Statistics, jetstream};
 use bytes::Bytes;
-use isogloss_core::{BoxError, Unavailable};
+use isogloss_core::Unavailable;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
+use dial::Connections;
+pub(crate) use dispatch::FIRST_EVENT_SID;
+use dispatch::Requests;
 use neighbours::Neighbours;
 pub(crate) use neighbours::Past;
 use rounds::Rounds;
-pub(crate) use tap::Tap;
 
 use crate::ConnectError;
 use crate::cluster::Local;
-use crate::events::{self, Inbox, Outlet};
-use crate::wire::{self, Pulse, Signal};
+use crate::events::{self, Inbox, Outlet, Subscriptions};
+use crate::socket::{Lost, Socket};
+use crate::stream::Room;
+use crate::wire::{self, Postscript, Pulse, Signal};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
@@ -37,19 +43,29 @@ pub(crate) const SILENCE: Duration = Duration::from_secs(7);
 /// How long a new node listens for the nodes on other NATS servers before it relies on knowing them.
 const INTRODUCTIONS: Duration = Duration::from_millis(250);
 
+const LAME_DUCK: &str = "the server is shutting down";
+
+/// Streams bound their own writes. The client's bound would have one wait for another's.
+const UNBOUNDED: usize = 1 << 24;
+
 /// A node has a new id on each link.
 pub(crate) type NodeId = u64;
 
 pub(crate) struct Link {
     pub(crate) id: NodeId,
     pub(crate) local: Arc<Local>,
+    /// For JetStream alone.
     pub(crate) client: Client,
     pub(crate) jetstream: jetstream::Context,
+    pub(crate) room: Room,
+    pub(crate) socket: Socket,
+    pub(crate) subscriptions: Subscriptions,
     pub(crate) inbox: Inbox,
     pub(crate) outlet: Outlet,
     /// Whether our NATS server has others beside it.
     pub(crate) is_clustered: bool,
     neighbours: Neighbours,
+    requests: Requests,
     server: String,
     statistics: Arc<Statistics>,
     fault: Fault,
@@ -63,25 +79,25 @@ pub(crate) struct Link {
 #[derive(Clone, Default)]
 pub(crate) struct Fault(watch::Sender<Option<Unavailable>>);
 
-/// Takes in a message. It runs within the client's reading task, so it must be quick.
-pub(crate) type Receive = fn(&Arc<Link>, Message) -> Result<(), BoxError>;
-
 impl Link {
     /// Connects to any server. The link works for as long as the tasks are kept.
     pub(crate) async fn open(local: &Arc<Local>) -> Result<(Arc<Self>, JoinSet<()>), ConnectError> {
         let mut servers = local.settings.servers()?;
         let first = random() as usize % servers.len();
         servers.rotate_left(first);
+        // A frozen server takes seconds to be given up on, so the one that failed us goes last.
+        let last = local.last_server.lock().clone();
+        servers.sort_by_key(|server| server.to_string() == last);
         let mut errors = Vec::new();
         for server in servers {
-            let fault = Fault::default();
-            let joined = match local.settings.dial(&server, fault.clone()).await {
-                Ok(client) => Self::join(local, client, fault).await,
+            let joined = match dial::dial(&local.settings, &server).await {
+                Ok(connections) => Self::join(local, connections).await,
                 Err(error) => Err(error),
             };
             match joined {
                 Ok(joined) => {
                     tracing::info!(%server, "connected to the broker");
+                    *local.last_server.lock() = server.to_string();
                     return Ok(joined);
                 }
                 Err(error) => errors.push(error),
@@ -94,7 +110,7 @@ impl Link {
     pub(crate) fn check(&self) -> Result<(), Unavailable> {
         // The client's word of a disconnection comes late, and can be dropped.
         if self.statistics.connects.load(Ordering::Relaxed) > 1 {
-            self.fail("the connection was lost");
+            self.fail(Lost);
         }
         self.fault.0.borrow().clone().map_or(Ok(()), Err)
     }
@@ -135,34 +151,17 @@ impl Link {
         Err(self.failed().await)
     }
 
-    pub(crate) async fn send(&self, subject: String, payload: Bytes) -> Result<(), Unavailable> {
-        self.require(self.client.publish(subject, payload)).await
+    pub(crate) async fn send(&self, subject: &str, payload: Bytes) -> Result<(), Unavailable> {
+        self.require(self.socket.publish(subject, payload)).await
     }
 
     pub(crate) async fn signal(&self, node: NodeId, signal: &Signal) -> Result<(), Unavailable> {
         let subject = self.local.subjects.node(node);
-        self.send(subject, wire::encode(signal)).await
-    }
-
-    /// Subscribes. Messages that arrive before this returns are dropped.
-    pub(crate) async fn listen(
-        self: &Arc<Self>,
-        subject: String,
-        receive: Receive,
-    ) -> Result<Tap, Unavailable> {
-        let subscriber = self.require(self.client.subscribe(subject)).await?;
-        let link = Arc::downgrade(self);
-        Ok(Tap::new(subscriber, move |message| {
-            if let Some(link) = Weak::upgrade(&link).filter(|link| link.check().is_ok())
-                && let Err(error) = receive(&link, message)
-            {
-                link.fail(error);
-            }
-        }))
+        self.send(&subject, wire::encode(signal)).await
     }
 
     /// Makes a round trip. After it our server has passed on all that we sent before, and we have
-    /// taken in all that it had for us. The client's own `flush` waits only for the socket.
+    /// taken in all that it had for us.
     pub(crate) async fn echo(&self) -> Result<(), Unavailable> {
         let round = async {
             let number = self.echoes_sent.fetch_add(1, Ordering::Relaxed) + 1;
@@ -187,14 +186,29 @@ impl Link {
         self.confirmations.share(round).await
     }
 
+    /// Tells the other nodes not to wait for this one again.
+    pub(crate) async fn leave(&self) -> Result<(), Unavailable> {
+        self.pulse().await?;
+        self.echo().await
+    }
+
     async fn join(
         local: &Arc<Local>,
-        client: Client,
-        fault: Fault,
+        connections: Connections,
     ) -> Result<(Arc<Self>, JoinSet<()>), ConnectError> {
-        let info = client.server_info();
-        let mut jetstream = jetstream::new(client.clone());
-        jetstream.set_timeout(SILENCE);
+        let Connections {
+            client,
+            fault,
+            info,
+            socket,
+            reader,
+            writer,
+        } = connections;
+        let jetstream = jetstream::ContextBuilder::new()
+            .timeout(SILENCE)
+            .ack_timeout(SILENCE)
+            .max_ack_inflight(UNBOUNDED)
+            .build(client.clone());
         let (inbox, lanes) = Inbox::new(local.settings.backlog_bytes);
         let link = Arc::new(Self {
             id: random(),
@@ -202,6 +216,10 @@ impl Link {
             statistics: client.statistics(),
             client,
             jetstream,
+            room: Room::default(),
+            socket,
+            subscriptions: Subscriptions::default(),
+            requests: Requests::default(),
             inbox,
             outlet: Outlet::default(),
             neighbours: Neighbours::default(),
@@ -214,11 +232,19 @@ impl Link {
             confirmations: Rounds::default(),
         });
         let mut tasks = JoinSet::new();
+        let (reading, writing) = (Arc::clone(&link), Arc::clone(&link));
+        tasks.spawn(async move {
+            let Err(error) = dispatch::run(&reading, reader).await;
+            reading.fail(error);
+        });
+        tasks.spawn(async move {
+            if writer.run(&writing.socket).await.is_err() {
+                writing.fail(Lost);
+            }
+        });
         let started = async {
-            let subjects = &local.subjects;
-            let signals = link.listen(subjects.node(link.id), on_signal).await?;
-            let pulses = link.listen(subjects.pulse(), neighbours::on_pulse).await?;
-            tasks.spawn(Arc::clone(&link).beat([signals, pulses]));
+            link.listen().await?;
+            tasks.spawn(Arc::clone(&link).beat());
             if link.is_clustered {
                 sleep(INTRODUCTIONS).await;
             }
@@ -230,7 +256,7 @@ impl Link {
         Ok((link, tasks))
     }
 
-    async fn beat(self: Arc<Self>, _subscriptions: [Tap; 2]) {
+    async fn beat(self: Arc<Self>) {
         let beat = async || {
             self.pulse().await?;
             self.echo().await
@@ -249,7 +275,7 @@ impl Link {
 
     async fn pulse(&self) -> Result<(), Unavailable> {
         let mut turn = self.outlet.turn().await;
-        let pulse = wire::encode(&Pulse {
+        let mut pulse = Vec::from(wire::encode(&Pulse {
             node: self.id,
             server: self.server.clone(),
             number: turn.pulse + 1,
@@ -257,8 +283,11 @@ impl Link {
                 0 => self.local.past.links(),
                 _ => Vec::new(),
             },
-        });
-        self.send(self.local.subjects.pulse(), pulse).await?;
+        }));
+        let is_leaving = self.local.is_closed();
+        wire::append(&mut pulse, &Postscript { is_leaving });
+        self.send(&self.local.subjects.pulse(), pulse.into())
+            .await?;
         turn.pulse += 1;
         Ok(())
     }
@@ -276,17 +305,4 @@ impl Fault {
 
 pub(crate) fn random() -> u64 {
     RandomState::new().hash_one(Instant::now())
-}
-
-fn on_signal(link: &Arc<Link>, message: Message) -> Result<(), BoxError> {
-    match wire::decode(&message.payload)?.0 {
-        Signal::Echo(number) => link.echoed.send_modify(|last| *last = number.max(*last)),
-        Signal::Pause(by) => link.outlet.pause(by),
-        Signal::Resume(by) => link.outlet.resume(by),
-        Signal::Ping => neighbours::answer(link, message, Vec::new(), 0),
-        Signal::Reach(stream, position) => {
-            neighbours::answer(link, message, link.local.journals_of(&stream), position);
-        }
-    }
-    Ok(())
 }

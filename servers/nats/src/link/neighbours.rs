@@ -9,16 +9,16 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::Message;
 use bytes::Bytes;
 use futures_util::future::{join_all, select_ok};
 use isogloss_core::{BoxError, Unavailable};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
-use super::{Link, NodeId};
+use super::{HEARTBEAT, Link, NodeId, SILENCE};
+use crate::socket::Message;
 use crate::stream::Journal;
-use crate::wire::{self, Pulse, Signal};
+use crate::wire::{self, Postscript, Pulse, Signal};
 
 /// How long a node is waited for. After that it is not asked again until its next pulse.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -36,24 +36,37 @@ const LOSS: &str = "messages were lost between its servers";
 #[derive(Default)]
 pub(crate) struct Neighbours(Mutex<HashMap<NodeId, Neighbour>>);
 
-/// This node's latest links, each with the last of its pulses that its server passed on.
+/// What a node remembers of its earlier links.
 #[derive(Default)]
-pub(crate) struct Past(Mutex<Vec<(NodeId, u64)>>);
+pub(crate) struct Past {
+    /// The latest, each with the last of its pulses that its server passed on.
+    links: Mutex<Vec<(NodeId, u64)>>,
+    first_release_heard: Mutex<Option<Instant>>,
+}
 
 struct Neighbour {
     server: String,
     pulse: u64,
     heard: Instant,
     answers: bool,
+    /// Whether we have heard how it ended.
+    has_ended: bool,
 }
 
 impl Past {
     pub(super) fn links(&self) -> Vec<(NodeId, u64)> {
-        self.0.lock().clone()
+        self.links.lock().clone()
+    }
+
+    /// Whether a node of the first release runs, or did a moment ago and may be reconnecting.
+    #[cfg(feature = "record")]
+    pub(crate) fn has_first_release(&self) -> bool {
+        let heard = self.first_release_heard.lock();
+        heard.is_some_and(|heard| heard.elapsed() < 4 * SILENCE)
     }
 
     fn note(&self, link: NodeId, pulse: u64) {
-        let mut links = self.0.lock();
+        let mut links = self.links.lock();
         links.retain(|(id, _)| *id != link);
         links.insert(0, (link, pulse));
         links.truncate(LINKS_REMEMBERED);
@@ -61,8 +74,12 @@ impl Past {
 }
 
 impl Neighbours {
-    fn has_missed(&self, node: NodeId, pulse: u64) -> bool {
-        self.0.lock().get(&node).is_some_and(|it| it.pulse < pulse)
+    /// Notes that a link ended with this pulse, and tells whether we missed that.
+    fn end(&self, node: NodeId, pulse: u64) -> bool {
+        self.0.lock().get_mut(&node).is_some_and(|it| {
+            (it.has_ended, it.answers) = (true, false);
+            it.pulse < pulse
+        })
     }
 
     /// The present nodes of each server but `except`, the one last heard first.
@@ -100,6 +117,7 @@ impl Link {
             pulse: number,
             heard: Instant::now(),
             answers: false,
+            has_ended: false,
         };
         all.insert(node, stranger);
         drop(all);
@@ -118,6 +136,35 @@ impl Link {
         join_all(nodes.map(|node| self.ask(node, &signal))).await;
     }
 
+    /// Waits until each other node has applied a stream up to `position`, or has stopped admitting
+    /// clients, as it does when it has not been up to date for `lease`.
+    pub(crate) async fn reach_or_outlast_all(&self, stream: &str, position: u64, lease: Duration) {
+        let (signal, now) = (Signal::Reach(stream.into(), position), Instant::now());
+        let nodes: Vec<_> = (self.neighbours.0.lock().iter())
+            .filter(|(_, it)| !it.has_ended && it.heard + SILENCE > now)
+            .map(|(node, it)| (*node, (now + lease).min(it.heard + SILENCE)))
+            .collect();
+        let outlast = async |(node, deadline)| {
+            let answer = timeout_at(deadline, self.request(node, &signal)).await;
+            // A lone server knows that a node is gone. One of several may only have lost its route.
+            if matches!(answer, Ok(Ok(false))) && self.is_clustered {
+                sleep_until(deadline).await;
+            }
+        };
+        join_all(nodes.into_iter().map(outlast)).await;
+    }
+
+    /// Whether a node of another server fell silent at about that time, or since, without a last
+    /// word. If our server was cut off then, nothing else would show that its events were lost.
+    pub(crate) fn has_lost_touch(&self, since: Instant) -> bool {
+        let margin = 2 * HEARTBEAT;
+        let all = self.neighbours.0.lock();
+        let mut open = all
+            .values()
+            .filter(|it| !it.has_ended && it.server != self.server);
+        open.any(|it| it.heard + margin > since && it.heard.elapsed() > margin)
+    }
+
     /// Waits until all that we sent has got to each other server, as one node there attests.
     pub(super) async fn reach_other_servers(&self) -> Result<(), Unavailable> {
         let servers = self.neighbours.by_server(Some(&self.server));
@@ -134,15 +181,14 @@ impl Link {
         let answers = join_all(servers.into_iter().map(ask_any)).await;
         if answers.iter().any(Result::is_err) {
             // They are dead or cut off. The side without JetStream's majority must be the one to stop.
-            self.require(self.jetstream.query_account()).await?;
+            self.require(self.account()).await?;
         }
         Ok(())
     }
 
     async fn ask(&self, node: NodeId, signal: &Signal) -> Option<()> {
-        let subject = self.local.subjects.node(node);
-        let request = self.client.request(subject, wire::encode(signal));
-        if let Ok(Ok(_)) = timeout(PATIENCE, request).await {
+        let request = self.request(node, signal);
+        if let Ok(Ok(true)) = timeout_at(Instant::now() + PATIENCE, request).await {
             return Some(());
         }
         self.neighbours.0.lock().get_mut(&node)?.answers = false;
@@ -150,13 +196,19 @@ impl Link {
     }
 }
 
-pub(super) fn on_pulse(link: &Arc<Link>, message: Message) -> Result<(), BoxError> {
-    let pulse: Pulse = wire::decode(&message.payload)?.0;
+pub(super) fn on_pulse(link: &Arc<Link>, message: &Message) -> Result<(), BoxError> {
+    let (pulse, rest) = wire::decode::<Pulse>(&message.payload)?;
+    let postscript = if rest.is_empty() {
+        *link.local.past.first_release_heard.lock() = Some(Instant::now());
+        Postscript::default()
+    } else {
+        rmp_serde::from_slice(&rest)?
+    };
     if pulse.node == link.id {
         link.local.past.note(link.id, pulse.number);
         return Ok(());
     }
-    if (pulse.earlier.iter()).any(|&(node, last)| link.neighbours.has_missed(node, last)) {
+    if (pulse.earlier.iter()).any(|&(node, last)| link.neighbours.end(node, last)) {
         return Err(LOSS.into());
     }
     let previous = pulse.number.saturating_sub(1);
@@ -165,7 +217,8 @@ pub(super) fn on_pulse(link: &Arc<Link>, message: Message) -> Result<(), BoxErro
         server: pulse.server,
         pulse: pulse.number,
         heard: Instant::now(),
-        answers: true,
+        answers: !postscript.is_leaving,
+        has_ended: postscript.is_leaving,
     };
     link.neighbours.0.lock().insert(pulse.node, neighbour);
     if is_new && previous == 0 {
@@ -187,9 +240,10 @@ pub(super) fn answer(
     let link = Arc::clone(link);
     tokio::spawn(async move {
         for journal in journals {
-            // One that has failed keeps this node unready, so there is nothing to wait for.
+            // One that is catching up keeps this node unready until it is there.
+            journal.expect(position);
             let _ = journal.applied_here(&link, position).await;
         }
-        link.send(reply.into_string(), Bytes::new()).await
+        link.send(&reply, Bytes::new()).await
     });
 }

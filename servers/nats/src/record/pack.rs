@@ -1,9 +1,11 @@
 //! How entries are grouped into the stream's messages.
 
 use bytes::Bytes;
-use isogloss_record::{Flags, LogEntry};
+use isogloss_core::BoxError;
+use isogloss_record::{Flags, LogEntry, PublicKey, Record, Timestamp};
 use serde::{Deserialize, Serialize};
 
+use super::snapshot::Snapshot;
 use crate::link::{Link, random};
 
 const MAX_PIECE_BYTES: usize = 512 << 10;
@@ -11,7 +13,7 @@ const ENTRY_OVERHEAD: usize = 96;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Item {
-    /// Some of a pack that is too large for one message.
+    /// Some of a snapshot, or of a pack that is too large for one message.
     Piece(Bytes),
     /// Entries: the pieces at these positions, and then `rest`. A node may resume between a piece
     /// and its pack, so pieces are fetched when needed and not remembered.
@@ -20,16 +22,21 @@ pub(super) enum Item {
         pieces: Vec<u64>,
         rest: Bytes,
     },
+    /// A node has begun on a snapshot.
+    Claim,
+    /// A snapshot is complete.
+    Snapshot(Snapshot),
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Entry {
-    pub(super) record: Bytes,
-    pub(super) received: u64,
-    pub(super) submitter: Option<[u8; 32]>,
+    record: Bytes,
+    received: u64,
+    submitter: Option<[u8; 32]>,
 }
 
 /// Entries that travel together: all ephemeral, or none.
+#[derive(Clone, Copy)]
 pub(super) struct Pack<'a> {
     pub(super) ticket: u64,
     pub(super) entries: &'a [LogEntry],
@@ -69,5 +76,18 @@ impl From<&LogEntry> for Entry {
             received: entry.received().as_millis(),
             submitter: entry.submitter().map(|key| *key.as_bytes()),
         }
+    }
+}
+
+impl TryFrom<Entry> for LogEntry {
+    type Error = BoxError;
+
+    fn try_from(entry: Entry) -> Result<Self, BoxError> {
+        Ok(Self::new(
+            // The node that took it has checked its signature.
+            Record::parse_trusted(entry.record)?,
+            Timestamp::from_millis(entry.received),
+            entry.submitter.map(PublicKey::from_bytes),
+        ))
     }
 }

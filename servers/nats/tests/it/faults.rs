@@ -137,14 +137,3 @@ async fn an_event_that_cannot_be_read_counts_as_missed() {
     assert_eq!(soon(client.closed()).await.code(), TRY_AGAIN);
     assert_works(&node, &node).await;
 }
-
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs nats-server"]
-async fn a_subscription_that_the_broker_refuses_closes_its_client() {
-    let server = NatsServer::configured("max_subscriptions: 8").await;
-    let node = Node::join(&server.url()).await;
-    let mut client = node
-        .subscriber(&["a", "b", "c", "d", "e", "f", "g", "h"])
-        .await;
-    assert_eq!(soon(client.closed()).await.code(), TRY_AGAIN);
-}

@@ -3,9 +3,12 @@
 mod access;
 mod events;
 mod faults;
+mod limits;
 mod proxy;
+mod readiness;
 #[cfg(feature = "record")]
 mod records;
+mod replicas;
 mod routes;
 mod server;
 mod support;

@@ -19,6 +19,7 @@ struct State {
     target: u16,
     delay: Duration,
     swallows: bool,
+    rewrites: Vec<(&'static str, &'static str)>,
     seen: Vec<u8>,
     connections: JoinSet<()>,
 }
@@ -62,6 +63,15 @@ impl Proxy {
         self.state.lock().swallows = true;
     }
 
+    /// Replaces a text by one as long, wherever it passes in one piece.
+    pub(crate) fn rewrite(&self, from: &'static str, to: &'static str) {
+        self.state.lock().rewrites.push((from, to));
+    }
+
+    pub(crate) fn stop_rewriting(&self) {
+        self.state.lock().rewrites.clear();
+    }
+
     pub(crate) fn has_seen(&self, text: &str) -> bool {
         String::from_utf8_lossy(&self.state.lock().seen).contains(text)
     }
@@ -86,9 +96,21 @@ async fn copy(mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, state: &Mutex<State
         let (delay, swallows) = {
             let mut state = state.lock();
             state.seen.extend(&buffer[..count]);
+            for (from, to) in &state.rewrites {
+                let find = |bytes: &[u8]| {
+                    bytes
+                        .windows(from.len())
+                        .position(|it| it == from.as_bytes())
+                };
+                while let Some(at) = find(&buffer[..count]) {
+                    buffer[at..at + from.len()].copy_from_slice(to.as_bytes());
+                }
+            }
             (state.delay, state.swallows)
         };
-        tokio::time::sleep(delay).await;
+        if !delay.is_zero() {
+            tokio::time::sleep(delay).await;
+        }
         if !swallows && to.write_all(&buffer[..count]).await.is_err() {
             return;
         }

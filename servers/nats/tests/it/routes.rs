@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use crate::proxy::Proxy;
 use crate::server::NatsServer;
-use crate::support::{Node, TRY_AGAIN, event, expect, soon, until};
+use crate::support::{Node, TRY_AGAIN, event, expect, jetstream, soon, until};
 
 struct Cluster {
     servers: Vec<NatsServer>,
@@ -87,9 +87,9 @@ impl Cluster {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs nats-server"]
-async fn tables_are_replicated_across_servers() {
+async fn a_broker_of_two_servers_keeps_two_copies() {
     let cluster = Cluster::start().await;
-    let join = |at: usize| Node::configured(Nats::builder(&cluster.servers[at].url()).replicas(2));
+    let join = |at: usize| Node::configured(Nats::builder(&cluster.servers[at].url()));
     let (a, b) = tokio::join!(join(0), join(1));
     let mut client = b.subscriber(&[]).await;
     a.hub
@@ -97,6 +97,9 @@ async fn tables_are_replicated_across_servers() {
         .await
         .unwrap();
     assert_eq!(soon(client.closed()).await.text(), "revoked");
+    let jetstream = jetstream(&cluster.servers[0]).await;
+    let stream = jetstream.get_stream("isogloss_table_revocations").await;
+    assert_eq!(stream.unwrap().cached_info().config.num_replicas, 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -19,9 +19,18 @@ impl NatsServer {
 
     /// Starts with these lines added to its configuration file.
     pub(crate) async fn configured(lines: &str) -> Self {
+        Self::with("", lines).await
+    }
+
+    /// Starts with these settings in its `jetstream` block.
+    pub(crate) async fn limited(limits: &str) -> Self {
+        Self::with(limits, "").await
+    }
+
+    async fn with(limits: &str, lines: &str) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let store = dir.path().join("store");
-        let config = format!("jetstream {{ store_dir: {store:?} }}\n{lines}\n");
+        let config = format!("jetstream {{ store_dir: {store:?}\n{limits} }}\n{lines}\n");
         fs::write(dir.path().join("nats.conf"), config).unwrap();
         let process = spawn(&dir, "-1");
         let mut server = Self {
@@ -65,7 +74,7 @@ impl NatsServer {
         self.signal("-CONT");
     }
 
-    fn signal(&self, signal: &str) {
+    pub(crate) fn signal(&self, signal: &str) {
         let script = format!("kill {signal} {}", self.process.id());
         assert!(
             Command::new("sh")

@@ -1,13 +1,15 @@
 //! A node with a dialect that does the least.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use isogloss_core::http::{Handshake, Refusal};
 use isogloss_core::testing::{TestClient, TestServer};
 use isogloss_core::*;
 use isogloss_nats::{Nats, NatsBuilder};
 use parking_lot::RwLock;
+
+use crate::server::NatsServer;
 
 pub(crate) const TRY_AGAIN: u16 = 1013;
 
@@ -27,6 +29,11 @@ pub(crate) fn until(mut holds: impl FnMut() -> bool) -> impl Future<Output = ()>
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     })
+}
+
+/// A view of the broker from outside.
+pub(crate) async fn jetstream(server: &NatsServer) -> async_nats::jetstream::Context {
+    async_nats::jetstream::new(async_nats::connect(server.url()).await.unwrap())
 }
 
 /// An event that clients get as `text`.
@@ -88,6 +95,23 @@ impl Node {
 
     pub(crate) async fn publish(&self, events: impl IntoIterator<Item = Event>) {
         soon(self.hub.publish(events)).await.unwrap();
+    }
+
+    pub(crate) async fn revoke_ann(&self) {
+        let revocation = Revocation::new(DEFAULT_TENANT, "ann");
+        soon(self.hub.revoke(revocation)).await.unwrap();
+    }
+
+    /// Waits until the node lets a client connect, and tries a credential of that age.
+    pub(crate) async fn admits_ann(&self, issued: SystemTime) -> bool {
+        loop {
+            self.ready().await;
+            let Ok(client) = self.server.connect("/").await else {
+                continue;
+            };
+            let ann = Principal::new(DEFAULT_TENANT, "ann").with_issued_at(issued);
+            return client.peer().admit(ann).is_ok();
+        }
     }
 
     pub(crate) async fn ready(&self) {

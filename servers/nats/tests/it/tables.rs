@@ -14,7 +14,7 @@ use crate::support::{Node, TRY_AGAIN, soon, until};
 
 /// Every change that it was given, and how many came in each call.
 #[derive(Default)]
-struct History(Mutex<Vec<Change>>, Mutex<Vec<usize>>);
+pub(crate) struct History(Mutex<Vec<Change>>, Mutex<Vec<usize>>);
 
 impl Replica for History {
     fn apply(&self, changes: &[Change]) {
@@ -24,7 +24,7 @@ impl Replica for History {
 }
 
 impl History {
-    fn content(&self) -> BTreeMap<String, Bytes> {
+    pub(crate) fn content(&self) -> BTreeMap<String, Bytes> {
         let mut content = BTreeMap::new();
         for change in &*self.0.lock() {
             match change.value() {
@@ -36,7 +36,7 @@ impl History {
     }
 }
 
-async fn open(node: &Node, spec: &TableSpec) -> (Box<dyn Table>, Arc<History>) {
+pub(crate) async fn open(node: &Node, spec: &TableSpec) -> (Box<dyn Table>, Arc<History>) {
     let history = Arc::<History>::default();
     let table = soon(node.nats.open(spec.clone(), history.clone())).await;
     (table.unwrap(), history)

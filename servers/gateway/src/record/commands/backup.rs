@@ -51,6 +51,7 @@ pub(super) async fn import(config: &Config, path: &Path) -> Result<()> {
         let store = open_store(config, scratch.path())?;
         merge(path, &store)?;
         let count = log.import(store).await?;
+        nats.close().await;
         eprintln!("Records sent to the cluster: {count}.");
         return Ok(());
     }
