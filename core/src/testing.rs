@@ -82,9 +82,9 @@ impl TestServer {
 /// If the URI or a header is malformed.
 pub fn request(uri: &str, headers: &[(&str, &str)]) -> Request {
     let start = http::Request::get(uri).extension(Client::new(Ipv4Addr::LOCALHOST.into()));
-    let builder = headers
-        .iter()
-        .fold(start, |builder, &(name, value)| builder.header(name, value));
+    let builder = headers.iter().fold(start, |builder, &(name, value)| {
+        builder.header(name, value.as_bytes())
+    });
     let mut request = builder
         .body(Body::default())
         .expect("a well-formed request");

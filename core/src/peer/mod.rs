@@ -53,7 +53,6 @@ impl Peer {
     /// connection ends. Before sending much, wait for [`ready`](Self::ready).
     pub fn send(&self, message: impl Into<Message>) {
         let (opcode, payload) = message.into().into_parts();
-        let opcode = self.mount().on_the_wire(opcode);
         self.outbox().push_reply(self.chunk(opcode, payload));
     }
 
@@ -186,7 +185,7 @@ impl Peer {
 
     pub(crate) fn chunk(&self, opcode: Opcode, payload: Bytes) -> Arc<Chunk> {
         Chunk::of_one(
-            opcode,
+            self.mount().on_the_wire(opcode),
             payload,
             0,
             Policy::Disconnect,

@@ -1,4 +1,4 @@
-//! Serves all five dialects on one port, keeps their state in a directory, and drains on Ctrl-C.
+//! Serves the five WebSocket dialects on one port, keeps their state in a directory, and drains on Ctrl-C.
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -15,6 +15,8 @@ use isogloss_kit::Program;
 mod cozy;
 #[cfg(feature = "freesdn")]
 mod freesdn;
+#[cfg(feature = "mercure")]
+mod mercure;
 #[cfg(feature = "mosaic")]
 mod mosaic;
 #[cfg(feature = "record")]
@@ -58,4 +60,6 @@ plugins! {
     synapse if "synapse" => synapse::SynapseTable,
     /// `[record]`: a relay of signed records, and the commands under `record`.
     record if "record" => record::RecordTable,
+    /// `[mercure]`: a Mercure hub, for browsers' `EventSource`.
+    mercure if "mercure" => mercure::MercureTable,
 }

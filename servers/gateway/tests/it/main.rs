@@ -10,6 +10,7 @@ mod control;
 mod cozy;
 mod freesdn;
 mod lifecycle;
+mod mercure;
 mod mosaic;
 mod outages;
 mod proxy;

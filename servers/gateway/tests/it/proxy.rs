@@ -16,7 +16,7 @@ use crate::support::{API_KEY, Gateway, connect, connect_tls, request, soon, unti
 const LOGIN: &str = r#"{"username": "alice", "password": "a password"}"#;
 
 /// Starts nginx with the shipped site. `tls` continues its `listen` directive.
-async fn nginx(gateway: &Gateway, tls: &str) -> (SocketAddr, Child) {
+pub(crate) async fn nginx(gateway: &Gateway, tls: &str) -> (SocketAddr, Child) {
     let front = TcpListener::bind("127.0.0.1:0")
         .await
         .unwrap()

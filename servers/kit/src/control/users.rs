@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use isogloss_core::http::{self, Request, RequestExt, StatusCode};
-use isogloss_core::{CloseReason, DEFAULT_TENANT, Event, Revocation};
+use isogloss_core::{CloseReason, DEFAULT_TENANT, Event, Principal, Revocation};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -24,7 +24,9 @@ struct Revoke {
 struct Disconnect {
     #[serde(default = "default_tenant")]
     tenant: String,
-    user: String,
+    user: Option<String>,
+    #[serde(default)]
+    anonymous: bool,
     id: Option<u64>,
 }
 
@@ -50,9 +52,28 @@ pub(super) async fn revoke(control: Control, request: Request) -> Answer {
 }
 
 pub(super) async fn disconnect(control: Control, request: Request) -> Answer {
-    let Disconnect { tenant, user, id } = body::json(request).await?;
-    check_names(&tenant, &user)?;
-    let mut peers = control.hub().peers_of(&tenant, &user);
+    let Disconnect {
+        tenant,
+        user,
+        anonymous,
+        id,
+    } = body::json(request).await?;
+    let mut peers = match (user, anonymous) {
+        (Some(_), true) => {
+            return Err(Failure::bad_request("give `user` or `anonymous`, not both"));
+        }
+        (None, true) => {
+            let is_anonymous = |who: Principal| who.tenant() == tenant && who.user().is_empty();
+            let all = control.hub().peers().into_iter();
+            all.filter(|peer| peer.principal().is_some_and(is_anonymous))
+                .collect()
+        }
+        (user, false) => {
+            let user = user.unwrap_or_default();
+            check_names(&tenant, &user)?;
+            control.hub().peers_of(&tenant, &user)
+        }
+    };
     peers.retain(|peer| peer.close_reason().is_none() && id.is_none_or(|id| id == peer.id()));
     for peer in &peers {
         peer.close(CloseReason::Normal);

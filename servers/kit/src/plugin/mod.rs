@@ -80,6 +80,7 @@ pub struct Watch {
     pub(crate) headers: Vec<(&'static str, String)>,
     pub(crate) messages: Vec<String>,
     pub(crate) reply: fn(&[u8]) -> Option<String>,
+    pub(crate) is_event_stream: bool,
 }
 
 /// The arguments of two commands, the first of which shows what the second sends.
@@ -97,6 +98,15 @@ impl Watch {
             headers: Vec::new(),
             messages: Vec::new(),
             reply: |_| None,
+            is_event_stream: false,
+        }
+    }
+
+    /// Opens an event stream at `path`. Nothing can be sent on it.
+    pub fn event_stream(path: impl Into<String>) -> Self {
+        Self {
+            is_event_stream: true,
+            ..Self::new(path)
         }
     }
 

@@ -43,7 +43,12 @@ fn places(config: &Config, gateway: &Gateway) -> Vec<String> {
     let sockets = gateway.clients.mounts().iter().filter_map(|mount| {
         // A path of its own, before one that it shares by subprotocol.
         let (path, _) = mount.paths().min_by_key(|(_, shared)| shared.is_some())?;
-        Some((mount.name(), url("ws", clients) + path))
+        let scheme = if mount.is_event_stream() {
+            "http"
+        } else {
+            "ws"
+        };
+        Some((mount.name(), url(scheme, clients) + path))
     });
     let mut places: Vec<_> = sockets.chain(gateway.hooks.announcements.clone()).collect();
     if config.served.is_empty() {
