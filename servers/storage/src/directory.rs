@@ -29,10 +29,7 @@ pub(crate) struct Directory {
 impl Directory {
     pub(crate) fn claim(path: &Path) -> Result<Self, OpenError> {
         let found = known_version(path)?;
-        let mut builder = DirBuilder::new();
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-        builder.recursive(true).create(path).map_err(at(path))?;
+        create_private(path).map_err(at(path))?;
 
         let lock = open_private(&path.join("lock")).map_err(at(path))?;
         lock.try_lock().map_err(|error| match error {
@@ -64,9 +61,7 @@ impl Directory {
                 redb::Error::Io(error) => error,
                 other => io::Error::other(other),
             })?;
-            // A commit is lost with its file, unless the file's name is on disk too.
-            #[cfg(unix)]
-            File::open(&self.path)?.sync_all()?;
+            sync_names(&self.path)?;
             Ok(database)
         };
         open().map_err(at(&path))
@@ -127,7 +122,22 @@ fn write_version(directory: &Path, path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn open_private(path: &Path) -> io::Result<File> {
+/// A commit is lost with its file, unless the file's name is on disk too.
+pub(crate) fn sync_names(directory: &Path) -> io::Result<()> {
+    if cfg!(unix) {
+        File::open(directory)?.sync_all()?;
+    }
+    Ok(())
+}
+
+pub(crate) fn create_private(path: &Path) -> io::Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path)
+}
+
+pub(crate) fn open_private(path: &Path) -> io::Result<File> {
     let mut options = File::options();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);

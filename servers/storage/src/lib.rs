@@ -1,4 +1,4 @@
-//! Keeps a hub's revocations, and its dialects' state, in a directory.
+//! Keeps a hub's revocations, its history and its dialects' state in a directory.
 //!
 //! A write is acknowledged once it is on disk. Writes that arrive together share one commit, which
 //! a thread of its own makes, so that no socket waits for the disk.
@@ -18,8 +18,10 @@
 
 mod directory;
 mod error;
+mod history;
 mod storage;
 mod writer;
 
 pub use error::OpenError;
+pub use history::DiskJournal;
 pub use storage::DiskStorage;

@@ -40,6 +40,10 @@ impl DiskStorage {
         self.0.run(Job::List(answer)).await?;
         tables.await.map_err(StorageError::failed)
     }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.0.path
+    }
 }
 
 #[async_trait]

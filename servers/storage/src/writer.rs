@@ -1,5 +1,6 @@
 //! The thread that owns the database. All goes through it, so replicas see changes in commit order.
 
+use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 
@@ -20,6 +21,7 @@ type WeakReplica = Weak<Arc<dyn Replica>>;
 
 #[derive(Debug)]
 pub(crate) struct Writer {
+    pub(crate) path: PathBuf,
     running: Option<(mpsc::Sender<Order>, JoinHandle<()>)>,
 }
 
@@ -67,6 +69,7 @@ impl Writer {
             .spawn(|| worker.work(queue))
             .map_err(directory::at(&path))?;
         Ok(Self {
+            path,
             running: Some((orders, thread)),
         })
     }

@@ -1,5 +1,7 @@
 //! The storage, on real files.
 
+mod history;
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
