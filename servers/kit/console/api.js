@@ -34,9 +34,18 @@ export async function call(route, body) {
     cache: "no-store",
     signal: AbortSignal.timeout(TIMEOUT_MS),
   });
-  if (response.ok) return response.json();
+  if (response.ok) return JSON.parse(await response.text(), exact);
   const answer = await response.json().catch(() => ({}));
   throw new Refused(response.status, answer.error ?? `the gateway answered ${response.status}`);
+}
+
+/**
+ * Keeps an integer that is too large for a number as it was written, where the browser can.
+ * @param {string} _ @param {unknown} value @param {{source?: string}} [context]
+ */
+function exact(_, value, context) {
+  const isRounded = typeof value === "number" && Math.abs(value) > Number.MAX_SAFE_INTEGER;
+  return isRounded && context?.source ? /** @type {any} */ (JSON).rawJSON(context.source) : value;
 }
 
 /** @param {unknown} error */

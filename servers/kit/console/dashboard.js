@@ -2,7 +2,7 @@
 // The live figures: totals, a chart for each dialect, and the two tables.
 
 import { about, title } from "./plugins.js";
-import { byId, bytes, choices, count, duration, element } from "./view.js";
+import { byId, bytes, choices, count, duration, element, fill } from "./view.js";
 
 /**
  * @typedef {object} Dialect
@@ -21,6 +21,7 @@ import { byId, bytes, choices, count, duration, element } from "./view.js";
  * @property {boolean} ready
  * @property {number} uptime_seconds
  * @property {number} events
+ * @property {{events: number, bytes: number}} history
  * @property {Record<string, Dialect>} dialects
  * @property {{tenant: string, topic: string, events: number}[]} busiest_topics
  * @property {{dialect: string, tenant: ?string, user: ?string, address: string, queued_bytes: number}[]} slowest_clients
@@ -164,10 +165,4 @@ function drawClients(clients) {
     element("td", { class: "number" }, bytes(client.queued_bytes)),
   ]);
   fill("clients", rows, "Every client is keeping up.");
-}
-
-/** @param {string} id @param {Element[][]} rows @param {string} whenEmpty */
-function fill(id, rows, whenEmpty) {
-  const shown = rows.length ? rows : [[element("td", { class: "quiet", colspan: "5" }, whenEmpty)]];
-  byId(id).replaceChildren(...shown.map((cells) => element("tr", {}, ...cells)));
 }

@@ -3,6 +3,7 @@
 
 import { Refused, call, explain, forgetKey, hasKey, setKey } from "./api.js";
 import { addSample, startDashboard } from "./dashboard.js";
+import { showHistorySize, startHistory } from "./history.js";
 import { startPlayground } from "./playground.js";
 import { byId, duration } from "./view.js";
 
@@ -23,6 +24,7 @@ async function poll(ownVisit) {
     byId("about").textContent = `${location.host} · version ${answer.version} · up ${duration(answer.uptime_seconds)}`;
     showStatus(answer.ready ? "Ready" : "Not ready", !answer.ready);
     addSample(answer);
+    showHistorySize(answer.history);
   } else if (!isOpen || (answer instanceof Refused && answer.status === 401)) {
     return lock(explain(answer));
   } else {
@@ -37,6 +39,7 @@ function open() {
   keyField.value = "";
   startDashboard();
   startPlayground();
+  startHistory();
 }
 
 /** @param {string} problem */

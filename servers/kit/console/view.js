@@ -37,6 +37,15 @@ export function choices(group, labels, choose) {
   press(0);
 }
 
+/**
+ * Replaces the rows of a table's body.
+ * @param {string} id @param {Element[][]} rows @param {string} whenEmpty
+ */
+export function fill(id, rows, whenEmpty) {
+  const shown = rows.length ? rows : [[element("td", { class: "quiet", colspan: "5" }, whenEmpty)]];
+  byId(id).replaceChildren(...shown.map((cells) => element("tr", {}, ...cells)));
+}
+
 /** @param {number} value */
 export const count = (value) => (value < 100_000 ? Math.round(value).toLocaleString("en") : COMPACT.format(value));
 

@@ -31,6 +31,8 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub(crate) limits: Limits,
     #[serde(default)]
+    pub(crate) history: History,
+    #[serde(default)]
     pub(crate) drain: Drain,
     pub(crate) callback: Option<CallbackSettings>,
 }
@@ -63,6 +65,13 @@ pub(crate) struct Limits {
     pub(crate) outbox: Option<Size>,
     pub(crate) outbox_budget: Option<Size>,
     pub(crate) patience: Option<Interval>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct History {
+    pub(crate) durable: bool,
+    pub(crate) budget: Option<Size>,
 }
 
 #[derive(Debug, Deserialize)]

@@ -36,6 +36,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!("view.js", SCRIPT),
     asset!("dashboard.js", SCRIPT),
     asset!("playground.js", SCRIPT),
+    asset!("history.js", SCRIPT),
 ];
 
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; \

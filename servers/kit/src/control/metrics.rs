@@ -81,6 +81,26 @@ impl Display for Exposition {
                 "Memory held by all outboxes.",
                 stats.outbox_memory as u64,
             ),
+            (
+                "history_events",
+                "Events that are kept.",
+                stats.history.events as u64,
+            ),
+            (
+                "history_bytes",
+                "Memory held by kept events.",
+                stats.history.bytes as u64,
+            ),
+            (
+                "history_evicted_total",
+                "Kept events dropped early, for the budget.",
+                stats.history.evicted,
+            ),
+            (
+                "history_gaps_total",
+                "Resumes that could not be served whole.",
+                stats.history.gaps,
+            ),
         ];
         let of_callback = control.0.callback.iter().flat_map(|callback| {
             [

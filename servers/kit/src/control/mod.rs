@@ -3,6 +3,7 @@
 mod body;
 pub(crate) mod console;
 mod events;
+mod history;
 mod metrics;
 mod msgpack;
 pub(crate) mod openapi;
@@ -85,6 +86,7 @@ impl Control {
             self.route(Method::POST, "revoke", users::revoke),
             self.route(Method::POST, "disconnect", users::disconnect),
             self.route(Method::GET, "connections", users::connections),
+            self.route(Method::GET, "history", history::history),
             self.route(Method::GET, "stats", stats::stats),
             self.route(Method::GET, "metrics", metrics::metrics),
         ];

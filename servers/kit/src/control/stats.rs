@@ -38,6 +38,13 @@ pub(super) async fn stats(control: Control, _: Request) -> Answer {
         "ready": control.readiness().is_ok(),
         "events": stats.events,
         "outbox_memory_bytes": stats.outbox_memory,
+        "history": {
+            "logs": stats.history.logs,
+            "events": stats.history.events,
+            "bytes": stats.history.bytes,
+            "evicted": stats.history.evicted,
+            "gaps": stats.history.gaps,
+        },
         "dialects": dialects,
         "busiest_topics": topics.collect::<Vec<_>>(),
         "slowest_clients": stats.slowest_peers.iter().map(Connection::from).collect::<Vec<_>>(),

@@ -15,7 +15,7 @@ use anyhow::{Context, Result};
 use isogloss_core::storage::MemoryStorage;
 use isogloss_core::{BoxError, Hub, HubBuilder};
 use isogloss_listener::{Listener, ListenerBuilder, Tls};
-use isogloss_storage::DiskStorage;
+use isogloss_storage::{DiskJournal, DiskStorage};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -109,7 +109,14 @@ pub(crate) async fn check(mut config: Config) -> Result<()> {
 
 impl Gateway {
     async fn start(config: &Config, storage: &DiskStorage) -> Result<Self> {
-        let hub = hub(&config.settings);
+        let mut hub = hub(&config.settings);
+        if config.settings.history.durable && !config.is_clustered() {
+            hub = hub.journal(DiskJournal::new(storage));
+        } else if DiskJournal::set_aside(storage)? {
+            tracing::warn!(
+                "moved `history` in the data directory to `history.old`, since this run does not add to it"
+            );
+        }
         let Some(cluster) = cluster::join(config, storage).await? else {
             let hub = hub.storage(storage.clone()).build().await?;
             return Self::assemble(config, &hub, Mode::Alone).await;
@@ -128,6 +135,7 @@ impl Gateway {
             let mounted = plugin.mount(&mut setup).await;
             mounted.map_err(anyhow::Error::from_boxed)?;
         }
+        hub.open_history().await?;
         let Parts {
             listener: clients,
             control_routes,
@@ -194,8 +202,11 @@ impl Gateway {
     }
 }
 
-fn hub(Settings { limits, .. }: &Settings) -> HubBuilder {
-    let mut hub = Hub::builder();
+fn hub(settings: &Settings) -> HubBuilder {
+    let (mut hub, limits) = (Hub::builder(), &settings.limits);
+    if let Some(size) = settings.history.budget {
+        hub = hub.history_bytes(size.0);
+    }
     if let Some(size) = limits.outbox {
         hub = hub.outbox_bytes(size.0);
     }
