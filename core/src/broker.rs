@@ -7,6 +7,7 @@ use async_trait::async_trait;
 
 use crate::history::{Journal, MemoryJournal};
 use crate::hub::Shared;
+use crate::storage::StorageError;
 use crate::{CloseReason, Event, Hub, PublishError, Unavailable};
 
 /// Carries events between nodes. A hub that is given none delivers in process.
@@ -94,6 +95,15 @@ impl Node {
     pub fn interrupt(&self) {
         for peer in self.hub().iter().flat_map(Hub::peers) {
             peer.close(CloseReason::TryAgain);
+        }
+    }
+
+    /// Opens the [journal](Broker::journal) although no dialect here keeps history, because one of
+    /// another node does, whose events then come that way.
+    pub async fn open_history(&self) -> Result<(), StorageError> {
+        match self.hub() {
+            Some(hub) => hub.history().open().await.map(drop),
+            None => Ok(()),
         }
     }
 

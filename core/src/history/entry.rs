@@ -49,6 +49,11 @@ struct Written<'a> {
 struct WrittenKeep<'a>(&'a str, Bounds, Option<&'a str>);
 
 impl Entry {
+    /// The events that it publishes.
+    pub fn events(&self) -> &[Event] {
+        &self.events
+    }
+
     /// The entry as bytes, which start with the [format's version](super::FORMAT).
     pub fn encode(&self) -> Bytes {
         let items = self.items.iter().map(|item| {

@@ -169,6 +169,10 @@ impl History {
         Ok(journal)
     }
 
+    pub(crate) fn is_open(&self) -> bool {
+        self.opened.initialized()
+    }
+
     pub(crate) fn stats(&self) -> HistoryStats {
         self.store().stats()
     }

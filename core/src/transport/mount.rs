@@ -46,7 +46,7 @@ impl Mount {
             counters: Counters::default(),
         }));
         hub.add_mount(WeakMount(Arc::downgrade(&mount.0)));
-        if mount.keeps_history() {
+        if mount.keeps_history() && !hub.history().is_open() {
             hub.open_history_soon();
         }
         mount

@@ -186,6 +186,32 @@ async fn a_mark_is_never_ahead_of_the_client_or_behind_it() {
 }
 
 #[tokio::test]
+async fn a_mark_on_an_event_stream_has_no_frame_header() {
+    struct Stream(Keeper);
+
+    #[async_trait]
+    impl Dialect for Stream {
+        fn endpoint(&self) -> Endpoint {
+            self.0.endpoint().event_stream()
+        }
+
+        async fn accept(
+            &self,
+            handshake: &mut http::Handshake,
+            peer: &Peer,
+        ) -> Result<Box<dyn Session>, http::Refusal> {
+            self.0.accept(handshake, peer).await
+        }
+    }
+
+    let server = TestServer::new(&Hub::new(), Stream(Keeper::new(1)));
+    let (mut client, feed) = ann(&server).await;
+    let replay = feed.seek(Start::Now).await.unwrap();
+    replay.start_and_mark(|_| "id: 0\n\n".into());
+    assert_eq!(client.pending().await[1].as_text(), Some("id: 0\n\n"));
+}
+
+#[tokio::test]
 async fn a_log_is_read_both_ways_and_cleared() {
     let hub = Hub::new();
     let _server = keeper(&hub, 4);

@@ -168,12 +168,18 @@ impl Dialect for Keeper {
     }
 }
 
+impl Keeper {
+    pub(crate) fn new(count: usize) -> Self {
+        let probe = Probe {
+            limits: Limits::default(),
+            authenticator: Arc::new(Trusting),
+        };
+        Self(probe, count)
+    }
+}
+
 pub(crate) fn keeper(hub: &Hub, count: usize) -> TestServer {
-    let probe = Probe {
-        limits: Limits::default(),
-        authenticator: Arc::new(Trusting),
-    };
-    TestServer::new(hub, Keeper(probe, count))
+    TestServer::new(hub, Keeper::new(count))
 }
 
 /// A subscriber that follows the log `all`, and has yet to seek.
