@@ -17,6 +17,7 @@ mod proxy;
 mod publish;
 mod record;
 mod reference;
+mod released;
 mod reload;
 mod streams;
 mod stub;

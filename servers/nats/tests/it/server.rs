@@ -61,6 +61,12 @@ impl NatsServer {
         fs::remove_dir_all(self.dir.path().join("store")).unwrap();
     }
 
+    #[allow(dead_code, reason = "the gateway's tests use it")]
+    pub(crate) fn replace_data(&self, store: &std::path::Path) {
+        self.lose_data();
+        fs::rename(store, self.dir.path().join("store")).unwrap();
+    }
+
     pub(crate) fn freeze(&self) {
         self.signal("-STOP");
         // Its threads run on until one of them has taken the signal.

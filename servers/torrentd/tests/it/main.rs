@@ -6,6 +6,7 @@ mod fixture;
 mod mosaic;
 mod options;
 mod places;
+mod released;
 mod rpc;
 mod support;
 mod transfers;

@@ -19,8 +19,12 @@ pub(crate) struct Rpc<'a> {
 
 impl<'a> Rpc<'a> {
     pub(crate) async fn open(daemon: &'a Daemon) -> Self {
+        Self::open_with(daemon, PASSWORD).await
+    }
+
+    pub(crate) async fn open_with(daemon: &'a Daemon, password: &str) -> Self {
         let socket = daemon
-            .connect(&format!("/?password={PASSWORD}"), None)
+            .connect(&format!("/?password={password}"), None)
             .await
             .unwrap();
         Self {

@@ -158,7 +158,7 @@ impl Daemon {
         ))
     }
 
-    async fn spawn(
+    pub(crate) async fn spawn(
         home: TempDir,
         password: Option<&'static str>,
         options: &'static [&'static str],

@@ -1,6 +1,7 @@
 //! Several gateways on one `nats-server`.
 
 mod faults;
+mod released;
 #[allow(dead_code, reason = "the broker's own tests use the rest")]
 #[path = "../../../../nats/tests/it/server.rs"]
 mod server;
