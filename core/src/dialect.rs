@@ -110,6 +110,12 @@ pub trait Dialect: Send + Sync + 'static {
     fn own_subscriptions(&self) -> usize {
         0
     }
+
+    /// For [`Hub::reach`]: how many connections would hear of `event` through those subscriptions.
+    fn own_reach(&self, event: &Event) -> usize {
+        let _ = event;
+        0
+    }
 }
 
 /// One connection's side of a protocol. It is dropped when the connection ends, and its

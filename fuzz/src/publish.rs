@@ -11,7 +11,12 @@ use isogloss_core::Event;
 
 /// The events of a body, or the message that refuses it.
 pub fn parse(content_type: &str, body: &[u8]) -> Result<Vec<Event>, String> {
-    events::parse(events::Format::of(Some(content_type)), body).map_err(|failure| failure.0)
+    let (format, mut all) = (events::Format::of(Some(content_type)), Vec::new());
+    let read = events::parse(format, body, &mut |event| {
+        all.push(event);
+        Ok(())
+    });
+    read.map(|()| all).map_err(|failure| failure.0)
 }
 
 /// Stands in for the gateway's HTTP error.

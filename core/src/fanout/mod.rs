@@ -4,6 +4,7 @@
 //! they match; feeds in the same buckets get the same selection of events; and each distinct
 //! selection is framed once, into a chunk that those outboxes share.
 
+mod reach;
 mod registry;
 mod render;
 pub(crate) mod replay;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashMapExt};
 use smallvec::SmallVec;
 
+pub(crate) use reach::reach;
 use registry::Bucket;
 pub(crate) use registry::Registry;
 use render::{Chunks, Renderer, SelectionId};

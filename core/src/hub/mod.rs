@@ -3,6 +3,7 @@
 mod access;
 mod builder;
 mod publish;
+mod trial;
 
 use std::fmt;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ use crate::outbox::Bounds;
 use crate::stats::{Stats, Traffic};
 use crate::storage::{Storage, StorageError};
 use crate::transport::{Mount, WeakMount};
-use crate::{CloseReason, Event, Message, Peer, Skip, Unavailable};
+use crate::{CloseReason, Event, Peer, Skip, Unavailable};
 
 /// One node: it takes events, and fans them out to the dialects mounted on it. Cloning is cheap.
 #[derive(Clone)]
@@ -61,17 +62,6 @@ impl Hub {
     /// Starts on a hub with a broker, storage or other bounds.
     pub fn builder() -> HubBuilder {
         HubBuilder::new()
-    }
-
-    /// What each mounted dialect, by name, would send a subscriber for `event`.
-    pub fn preview(&self, event: &Event) -> Vec<(String, Result<Message, Skip>)> {
-        let mounts = self
-            .mounts()
-            .into_iter()
-            .filter(|mount| event.is_for(mount.name()));
-        mounts
-            .map(|mount| (mount.name().to_owned(), mount.dialect().preview(event)))
-            .collect()
     }
 
     /// This node's connections.
@@ -115,6 +105,13 @@ impl Hub {
     pub fn count_skip(&self, dialect: &str) {
         if let Some(mount) = self.mount(dialect) {
             mount.counters().skips.add(1);
+        }
+    }
+
+    /// As [`count_skip`](Self::count_skip), and lists it by its cause in the statistics.
+    pub fn report_skip(&self, dialect: &str, event: &Event, cause: Skip) {
+        if let Some(mount) = self.mount(dialect) {
+            mount.count_skip(event, &cause);
         }
     }
 

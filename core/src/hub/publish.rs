@@ -67,12 +67,11 @@ impl Hub {
 
     /// Gives no receipts if no event is kept.
     async fn dispatch(&self, mut events: Vec<Event>) -> Result<Vec<Receipt>, PublishError> {
-        for (index, event) in events.iter_mut().enumerate() {
-            event.validate(index)?;
+        self.validate(&events)?;
+        for event in &mut events {
             // One that was read from a log is a new event now.
             event.set_stamp(None);
         }
-        self.broker().check(&events)?;
         let mounts = self.mounts();
         let draft = match History::ask(&mounts, &events) {
             Some(keeps) => Some(self.history().prepare(&events, keeps).await?),

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::Histogram;
 use super::refusals::Refusals;
+use super::skips::Skips;
 use crate::CloseReason;
 
 #[derive(Debug, Default)]
@@ -13,6 +14,7 @@ pub(crate) struct Counters {
     pub(crate) bytes: Counter,
     pub(crate) drops: Counter,
     pub(crate) skips: Counter,
+    pub(crate) skips_by_cause: Skips,
     pub(crate) refusals: Refusals,
     pub(crate) publish_latency: Latencies,
     closes: [Counter; CloseReason::ALL.len()],

@@ -2,12 +2,14 @@
 
 mod counters;
 mod refusals;
+mod skips;
 mod traffic;
 
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
 pub(crate) use counters::Counters;
+pub use skips::SkipStats;
 pub(crate) use traffic::Traffic;
 
 use crate::outbox::Budget;
@@ -68,6 +70,8 @@ pub struct DialectStats {
     pub drops: u64,
     /// Events that the dialect could not express.
     pub skips: u64,
+    /// Those, by cause.
+    pub skips_by_cause: Vec<SkipStats>,
     /// Clients that were not admitted: the refusals of every cause but [`Cause::Permission`].
     pub auth_failures: u64,
     /// The refusals of each cause that has occurred.
@@ -164,6 +168,7 @@ impl DialectStats {
             bytes: counters.bytes.get(),
             drops: counters.drops.get(),
             skips: counters.skips.get(),
+            skips_by_cause: counters.skips_by_cause.snapshot(),
             auth_failures: not_admitted.map(|it| it.count).sum(),
             refusals,
             closes: counters.closes(),

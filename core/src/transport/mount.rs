@@ -211,6 +211,7 @@ impl Mount {
 
     pub(crate) fn count_skip(&self, event: &Event, skip: &Skip) {
         self.counters().skips.add(1);
+        self.counters().skips_by_cause.record(event, *skip);
         tracing::debug!(dialect = self.name(), topic = ?event.topic(), reason = %skip, "event skipped");
     }
 }

@@ -98,6 +98,10 @@ impl Dialect for Synapse {
         events::preview(&self.0, event)
     }
 
+    fn own_reach(&self, event: &Event) -> usize {
+        events::reach(&self.0, event).unwrap_or(0)
+    }
+
     fn own_subscriptions(&self) -> usize {
         self.resources().state().read().watchers.count()
     }

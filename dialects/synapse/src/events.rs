@@ -20,7 +20,25 @@ struct Edit<'a> {
     data: Result<Map<String, Value>, InvalidResource>,
 }
 
-pub(crate) async fn absorb(shared: &Shared, events: &[Event]) -> Result<(), StorageError> {
+/// The most data that is decoded at a time, and so the most that an event may have. Decoded, JSON
+/// can take eighty times its size.
+const MAX_DATA_BYTES: usize = 2 << 20;
+
+pub(crate) async fn absorb(shared: &Shared, mut events: &[Event]) -> Result<(), StorageError> {
+    while !events.is_empty() {
+        let mut bytes = 0;
+        let fitting = events.iter().take_while(|event| {
+            bytes += event.data().map_or(0, |data| data.as_str().len());
+            bytes <= MAX_DATA_BYTES
+        });
+        let (run, rest) = events.split_at(fitting.count().max(1));
+        absorb_run(shared, run).await?;
+        events = rest;
+    }
+    Ok(())
+}
+
+async fn absorb_run(shared: &Shared, events: &[Event]) -> Result<(), StorageError> {
     let edits: Vec<_> = events
         .iter()
         .filter_map(|event| Edit::new(shared, event))
@@ -47,7 +65,7 @@ pub(crate) async fn absorb(shared: &Shared, events: &[Event]) -> Result<(), Stor
         .map_err(|error| error.into_storage())?;
     shared.hub.count_latency(NAME, started.elapsed());
     for (event, error) in skipped {
-        shared.hub.count_skip(NAME);
+        shared.hub.report_skip(NAME, event, cause(&error));
         tracing::warn!(
             topic = event.topic(),
             id = event.id(),
@@ -65,13 +83,7 @@ pub(crate) fn preview(shared: &Shared, event: &Event) -> Result<Message, Skip> {
     let edit = Edit::new(shared, event).ok_or(not_ours)?;
     let state = shared.resources.state().read();
     let mut draft = Draft::new(&state);
-    let id = edit
-        .apply(&mut draft)
-        .map_err(|error| match error.field() {
-            "to" => Skip::new("every client sees the whole table, so `to` cannot be honoured"),
-            "id" => Skip::new("the id is missing, unknown or that of another type"),
-            _ => Skip::new("a field is missing, unknown or not of its type"),
-        })?;
+    let id = edit.apply(&mut draft).map_err(|error| cause(&error))?;
     let Some(row) = draft.get(&id) else {
         let (serial, ids) = (0, vec![id.to_string()]);
         return Ok(encode::json(&ServerMessage::ResourcesRemoved { serial, ids }).into());
@@ -93,14 +105,35 @@ pub(crate) fn preview(shared: &Shared, event: &Event) -> Result<Message, Skip> {
     Ok(updates.finish().into())
 }
 
+/// How many connections subscribe to the resource, or have a filter that it would join or leave.
+pub(crate) fn reach(shared: &Shared, event: &Event) -> Option<usize> {
+    let state = shared.resources.state().read();
+    let mut draft = Draft::new(&state);
+    let id = Edit::new(shared, event)?.apply(&mut draft).ok()?;
+    let row = draft.get(&id);
+    Some(state.watchers.concerned(&id, row.as_deref(), &state.rows))
+}
+
+fn cause(error: &InvalidResource) -> Skip {
+    Skip::new(match error.field() {
+        "to" => "every client sees the whole table, so `to` cannot be honoured",
+        "id" => "the id is missing, unknown or that of another type",
+        _ => "a field is missing, unknown or not of its type",
+    })
+}
+
 impl<'a> Edit<'a> {
     fn new(shared: &Shared, event: &'a Event) -> Option<Self> {
         if event.op() == Op::Notify || event.tenant() != shared.tenant {
             return None;
         }
         let kind = Kind::named(event.topic())?;
-        let data = event.data().and_then(|data| data.decode().ok());
-        let data = data.ok_or_else(|| InvalidResource::new("data", "must be an object"));
+        let data = event
+            .data()
+            .filter(|data| data.as_str().len() <= MAX_DATA_BYTES);
+        let data = data.and_then(|data| data.decode().ok());
+        let data =
+            data.ok_or_else(|| InvalidResource::new("data", "must be an object of at most 2 MiB"));
         Some(Self { event, kind, data })
     }
 

@@ -39,10 +39,17 @@ async function publish() {
   // The text is sent as typed: parsing it here would round large integers.
   const event = editor.value;
   if (!(await preview())) return;
-  await call("publish", event).then(
-    () => report(`Published at ${new Date().toLocaleTimeString()}`, false),
+  await call("publish?report=true", event).then(
+    (answer) => report(`Published at ${new Date().toLocaleTimeString()}. ${reach(answer.report[0])}`, false),
     (error) => report(explain(error), true),
   );
+}
+
+/** @param {Record<string, {connections?: number}>} byDialect */
+function reach(byDialect) {
+  const reached = Object.entries(byDialect).filter(([, { connections }]) => connections);
+  const counts = reached.map(([dialect, { connections }]) => `${title(dialect)} ${connections}`);
+  return counts.length ? `Connections reached: ${counts.join(", ")}.` : "No connection subscribes to it and may see it.";
 }
 
 /** Shows the frames, and tells whether the event is valid. */

@@ -9,6 +9,7 @@ use isogloss_core::BoxError;
 use serde::de::DeserializeOwned;
 use toml::de::ValueDeserializer;
 
+use crate::config::{DEFAULT_LISTEN, Shape};
 use crate::{Manifest, Plugin, commands, logging};
 
 /// A gateway that serves the listed plug-ins. The [crate's example](crate) is a whole one.
@@ -31,6 +32,7 @@ pub(crate) struct Listed {
     /// As the program gave it.
     pub(crate) plugin: Arc<dyn Plugin>,
     pub(crate) read_table: fn(ValueDeserializer<'_>) -> Result<Arc<dyn Plugin>, TableError>,
+    pub(crate) shape: fn(&[&'static str]) -> Shape,
 }
 
 pub(crate) type TableError = serde_path_to_error::Error<toml::de::Error>;
@@ -68,6 +70,7 @@ impl Program {
         self.plugins.push(Listed {
             manifest,
             plugin: Arc::new(plugin),
+            shape: Shape::at::<P>,
             read_table: |table| Ok(Arc::new(serde_path_to_error::deserialize::<_, P>(table)?)),
         });
         self
@@ -128,13 +131,12 @@ impl Program {
         let outcome = tokio::runtime::Runtime::new()
             .map_err(BoxError::from)
             .and_then(|runtime| runtime.block_on(commands::run(Arc::new(self), &matches)));
-        match outcome {
-            Err(error) if !is_closed_output(&error) => {
-                eprintln!("error: {:#}", anyhow::Error::from_boxed(error));
-                ExitCode::FAILURE
-            }
-            _ => ExitCode::SUCCESS,
-        }
+        let error = outcome.err().filter(|error| !is_closed_output(error));
+        let status = ExitCode::from(u8::from(error.is_some()));
+        logging::finish(
+            error.map(|error| format!("error: {:#}", anyhow::Error::from_boxed(error))),
+        );
+        status
     }
 
     pub(crate) fn listed(&self, name: &str) -> Option<&Listed> {
@@ -143,6 +145,16 @@ impl Program {
 
     pub(crate) fn manifests(&self) -> impl Iterator<Item = &Manifest> {
         self.plugins.iter().map(|listed| &listed.manifest)
+    }
+
+    pub(crate) fn dialect_names(&self) -> String {
+        Vec::from_iter(self.manifests().map(|it| it.name)).join(", ")
+    }
+
+    pub(crate) fn default_listen(&self) -> String {
+        let defaults: toml::Table = self.defaults.parse().unwrap_or_default();
+        let listen = defaults.get("listen").and_then(toml::Value::as_str);
+        listen.unwrap_or(DEFAULT_LISTEN).into()
     }
 
     /// The environment variable of a key, such as `ACME_CHAT_SECRET` for `chat.secret`.

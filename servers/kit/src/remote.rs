@@ -36,13 +36,16 @@ pub(crate) struct Remote {
     scheme: &'static str,
     /// With the port.
     pub(crate) host: String,
+    /// The path that a proxy serves the gateway under, with no slash at its end.
+    prefix: String,
 }
 
 /// A client's WebSocket, for a command.
 pub struct Socket(FragmentCollector<TokioIo<Upgraded>>);
 
 impl RemoteArgs {
-    /// Opens a WebSocket at `path` of the address that clients connect to.
+    /// Opens a WebSocket at `path` of the address that clients connect to, below the path in
+    /// `--url` unless that ends with it.
     ///
     /// `identity` is a certificate and its PKCS #8 key, both in DER, to show if the gateway asks.
     pub async fn connect(
@@ -83,6 +86,15 @@ impl RemoteArgs {
             .filter(|path| path.len() > 1)
     }
 
+    /// The console's URL, or one of the control API, names the gateway too.
+    fn prefix(&self) -> &str {
+        let path = self.path().unwrap_or_default();
+        path.split("/_isogloss")
+            .next()
+            .unwrap_or(path)
+            .trim_end_matches('/')
+    }
+
     fn remote(
         &self,
         config: &Config,
@@ -118,13 +130,21 @@ impl RemoteArgs {
             client: client::new(trust, identity)?,
             scheme,
             host,
+            prefix: self.prefix().into(),
         })
     }
 }
 
 impl Remote {
     pub(crate) fn url(&self, path: &str) -> String {
-        format!("{}://{}{path}", self.scheme, self.host)
+        // `--url` may be the whole URL of what is asked for.
+        let prefix = self.prefix.strip_suffix(path.trim_end_matches('/'));
+        format!(
+            "{}://{}{}{path}",
+            self.scheme,
+            self.host,
+            prefix.unwrap_or(&self.prefix)
+        )
     }
 
     /// Makes a request. Any status but `expected` is an error, in the gateway's words.

@@ -16,6 +16,8 @@ pub(crate) enum Metric {
     ConnectsPerCpuSecond,
     ConnectsPerSecond,
     PeakGrowth,
+    PeakMemory,
+    FirstTry,
     EarlyMemory,
     LateMemory,
 }
@@ -40,6 +42,8 @@ impl Metric {
             Self::ConnectsPerCpuSecond => "connects per CPU second",
             Self::ConnectsPerSecond => "connects per second",
             Self::PeakGrowth => "peak memory growth",
+            Self::PeakMemory => "peak memory",
+            Self::FirstTry => "published, and not told to retry",
             Self::EarlyMemory => "memory in the second tenth",
             Self::LateMemory => "memory in the last tenth",
         }
@@ -48,11 +52,13 @@ impl Metric {
     pub(super) fn show(self, value: f64) -> String {
         let (scaled, unit) = match self {
             Self::CoresBusy => return format!("{value:.2}"),
-            Self::BusiestThread => return format!("{:.0}%", value * 100.0),
+            Self::BusiestThread | Self::FirstTry => return format!("{:.0}%", value * 100.0),
             Self::MedianLatency | Self::P99Latency => (value * 1e3, "ms"),
             Self::CpuPerEvent => (value * 1e6, "µs"),
             Self::IdleBytes | Self::IdleBytesAfterLarge => (value / 1024.0, "KiB"),
-            Self::PeakGrowth | Self::EarlyMemory | Self::LateMemory => (value / 1e6, "MB"),
+            Self::PeakGrowth | Self::PeakMemory | Self::EarlyMemory | Self::LateMemory => {
+                (value / 1e6, "MB")
+            }
             _ if value >= 1e9 => (value / 1e9, "G"),
             _ if value >= 1e6 => (value / 1e6, "M"),
             _ => (value / 1e3, "k"),

@@ -57,6 +57,7 @@ const TARGETS: &[(Workload, Metric, Against, Bound)] = {
             AtMost(1.3),
         ),
         (Stalled, PeakGrowth, Nothing, AtMost(40e6)),
+        (Flood, PeakMemory, Nothing, AtMost(512e6)),
         (Churn, LateMemory, Own(Churn, EarlyMemory), AtMost(1.1)),
     ]
 };

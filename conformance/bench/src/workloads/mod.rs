@@ -1,5 +1,6 @@
 //! What is measured, and on whom.
 
+mod flood;
 mod latency;
 mod memory;
 mod throughput;
@@ -55,6 +56,8 @@ pub(crate) enum Workload {
     Connects,
     /// Memory under a 50 MB flood, with 100 subscribers that never read and one that does
     Stalled,
+    /// Memory while 32 publishers send the costliest 16 MiB bodies at once
+    Flood,
     /// Memory over ten minutes of connecting, subscribing, publishing and leaving
     Churn,
 }
@@ -109,6 +112,7 @@ impl Workload {
             Self::Publish1m => throughput::publish(server, 1000, duration),
             Self::Connects => throughput::connects(server, duration),
             Self::Stalled => memory::stalled(server),
+            Self::Flood => flood::flood(server),
             Self::Churn => memory::churn(server, duration),
         }
     }

@@ -49,6 +49,10 @@ impl Filter {
         filter
     }
 
+    pub(super) fn has_member(&self, id: &Id) -> bool {
+        self.members.contains(id)
+    }
+
     /// Tells whether that is news.
     pub(super) fn set_member(&mut self, id: &Id, is_member: bool) -> bool {
         let is_news = if is_member {

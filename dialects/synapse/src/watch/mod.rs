@@ -104,6 +104,21 @@ impl Watchers {
         self.subscriptions.values().map(HashSet::len).sum::<usize>() + self.filters.len()
     }
 
+    /// How many connections would be told if `id` became `row`, or were removed.
+    pub(crate) fn concerned(&self, id: &Id, row: Option<&Row>, rows: &Rows) -> usize {
+        let subscribers = row.and(self.subscribers.get(id)).into_iter().flatten();
+        let filters = self.filters.iter().filter(|(_, filter)| {
+            let matches =
+                |row: &Row| filter.query.kind() == row.kind && filter.query.matches(row, rows);
+            filter.has_member(id) != row.is_some_and(matches)
+        });
+        let peers = subscribers.map(|outlet| outlet.peer().id());
+        peers
+            .chain(filters.map(|((peer, _), _)| *peer))
+            .collect::<HashSet<_>>()
+            .len()
+    }
+
     pub(crate) fn created(&mut self, row: &Row, rows: &Rows) {
         self.retest(row, rows, |query| query.kind() == row.kind);
         self.note_for_torrent(row, ALL_FIELDS);

@@ -46,6 +46,7 @@ impl Plugin for MosaicTable {
     fn manifest(&self) -> Manifest {
         let about = "Print a Mosaic user's `password_hash`, for the password on standard input";
         Manifest::new("mosaic")
+            .template("# The API key of the one user, `admin`. For more, list them in `users`.\napi_key = \"<secret>\"\n")
             .reloads(&["api_key", "users"])
             .command(clap::Command::new("hash-password").about(about))
             .sample("Release notice", SAMPLE)

@@ -41,6 +41,9 @@ impl Plugin for RecordTable {
             .subcommand_required(true)
             .arg_required_else_help(true);
         Manifest::new("record")
+            .template(
+                "# Anyone may submit and query records, unless [record.policy] says otherwise.\n",
+            )
             .reloads(&["policy"])
             .command(commands)
     }

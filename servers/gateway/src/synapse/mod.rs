@@ -45,6 +45,7 @@ struct Password(Secret);
 impl Plugin for SynapseTable {
     fn manifest(&self) -> Manifest {
         Manifest::new("synapse")
+            .template("# What clients log in with.\npassword = \"<secret>\"\n")
             .reloads(&["password", "previous_passwords"])
             .openapi(include_str!("openapi.json"))
             .sample("Torrent removed", SAMPLE)

@@ -17,12 +17,20 @@ const LOGIN: &str = r#"{"username": "alice", "password": "a password"}"#;
 
 /// Starts nginx with the shipped site. `tls` continues its `listen` directive.
 pub(crate) async fn nginx(gateway: &Gateway, tls: &str) -> (SocketAddr, Child) {
+    nginx_with(gateway, tls, |site| site).await
+}
+
+async fn nginx_with(
+    gateway: &Gateway,
+    tls: &str,
+    edit: fn(String) -> String,
+) -> (SocketAddr, Child) {
     let front = TcpListener::bind("127.0.0.1:0")
         .await
         .unwrap()
         .local_addr()
         .unwrap();
-    let site = include_str!("../../deploy/nginx.conf")
+    let site = edit(include_str!("../../deploy/nginx.conf").into())
         .replace("listen 80;", &format!("listen {front} {tls};"))
         .replace("127.0.0.1:8080", &gateway.address.to_string())
         .replace("60s", "3s");
@@ -151,4 +159,40 @@ async fn a_quiet_socket_outlives_the_idle_timeout_of_nginx() {
         .await
         .json();
     assert_eq!(listed["connections"][0]["address"], "203.0.113.7");
+}
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn nginx_leaves_the_size_of_a_body_to_the_gateway() {
+    let gateway = Gateway::start("").await;
+    let (front, _nginx) = nginx(&gateway, "").await;
+    let mut tcp = TcpStream::connect(front).await.unwrap();
+    // As large as a Synapse tarball. No byte of it needs to come for the gateway to answer.
+    let head = "POST /_isogloss/publish HTTP/1.1\r\nHost: x\r\nContent-Length: 4000000000\r\n\r\n";
+    tcp.write_all(head.as_bytes()).await.unwrap();
+    let mut status = [0; 12];
+    soon(tcp.read_exact(&mut status)).await.unwrap();
+    assert_eq!(&status, b"HTTP/1.1 401");
+}
+
+#[tokio::test]
+#[ignore = "needs nginx"]
+async fn commands_reach_a_gateway_below_a_prefix() {
+    let gateway = Gateway::start("[synapse]").await;
+    let below = |site: String| {
+        site.replace("location / {", "location /rt/ {")
+            .replace(":8080;", ":8080/;")
+    };
+    let (front, _nginx) = nginx_with(&gateway, "", below).await;
+    for path in ["/rt", "/rt/", "/rt/_isogloss/publish"] {
+        let url = format!("http://{front}{path}");
+        let published = gateway
+            .run(&["publish", "--url", &url, "--topic", "a"])
+            .await;
+        assert_eq!(published, r#"{"published":1}"#);
+        let watched = gateway
+            .run(&["watch", "--url", &url, "synapse", "-n", "1"])
+            .await;
+        assert!(watched.contains("RPC_VERSION"), "{watched}");
+    }
 }

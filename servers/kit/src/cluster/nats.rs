@@ -12,6 +12,7 @@ use serde::de::{Deserializer, Error as _};
 use toml::Value;
 
 use crate::commands::migrate;
+use crate::config::Written;
 use crate::files::unreadable_secret;
 use crate::{Config, Count, Error, SecretSource, Size};
 
@@ -152,7 +153,7 @@ impl NatsTable {
 
 impl<'de> Deserialize<'de> for BrokerUrls {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let urls = match Value::deserialize(deserializer)? {
+        let urls = match Written::deserialize(deserializer)?.0 {
             Value::Array(urls) if urls.is_empty() => return Err(D::Error::custom("is empty")),
             Value::Array(urls) => urls,
             url => vec![url],

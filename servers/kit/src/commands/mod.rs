@@ -1,5 +1,6 @@
 //! The command line.
 
+mod init;
 #[cfg(feature = "nats")]
 pub(crate) mod migrate;
 mod publish;
@@ -13,7 +14,7 @@ use anyhow::Result;
 use clap::{Arg, ArgMatches, Args, FromArgMatches, Subcommand};
 use isogloss_core::BoxError;
 
-use crate::config::{ConfigArgs, DEFAULT_LISTEN, Override, Sources};
+use crate::config::{ConfigArgs, Override, Sources};
 use crate::plugin::{GrantArgs, GrantFlag};
 use crate::{Config, Grant, Program, client, server};
 
@@ -23,6 +24,15 @@ enum Command {
     ///
     /// SIGTERM or Ctrl-C drains it. SIGHUP reloads its certificates and secrets.
     Serve,
+
+    /// Write a short config file with fresh secrets
+    ///
+    /// It is the file that --config names, or one of the program's name. No file is overwritten.
+    Init {
+        /// The dialects to serve [default: all]
+        #[arg(value_name = "DIALECT")]
+        dialects: Vec<String>,
+    },
 
     /// Print a client's credential
     ///
@@ -65,7 +75,7 @@ enum Command {
 /// The kit's commands and flags, with the program's and its plug-ins'.
 pub(crate) fn definition(program: &Program) -> clap::Command {
     let name = program.name;
-    let dialects = Vec::from_iter(program.manifests().map(|it| it.name)).join(", ");
+    let dialects = program.dialect_names();
     let for_dialects = |command: clap::Command| {
         let described = |arg: Arg| arg.help(format!("One of: {dialects}"));
         let command = command.args(GrantFlag::args(program));
@@ -77,9 +87,7 @@ pub(crate) fn definition(program: &Program) -> clap::Command {
             }
         })
     };
-    let defaults: toml::Table = program.defaults.parse().unwrap_or_default();
-    let listen = defaults.get("listen").and_then(toml::Value::as_str);
-    let listen = listen.unwrap_or(DEFAULT_LISTEN);
+    let listen = program.default_listen();
     let command = Command::augment_subcommands(clap::Command::new(name)).args(
         program
             .flags
@@ -132,6 +140,7 @@ pub(crate) async fn run(program: Arc<Program>, matches: &ArgMatches) -> Result<(
         args: ConfigArgs::from_arg_matches(matches)?,
         program,
     };
+    warn_of_unread_file(&sources, matches);
     let outcome = match matches.subcommand() {
         None => server::serve(&sources).await,
         Some((name, args)) if Command::has_subcommand(name) => {
@@ -152,10 +161,27 @@ pub(crate) async fn run(program: Arc<Program>, matches: &ArgMatches) -> Result<(
     outcome.map_err(anyhow::Error::reallocate_into_boxed_dyn_error_without_backtrace)
 }
 
+/// Reading it unasked would change what a start without `--config` has always done.
+fn warn_of_unread_file(sources: &Sources, matches: &ArgMatches) {
+    let needs_none = match matches.subcommand() {
+        Some(("check-config", args)) => args.contains_id("file"),
+        Some((name, _)) => matches!(name, "init" | "completions"),
+        None => false,
+    };
+    let file = init::usual_file(&sources.program);
+    if sources.args.config.is_none() && !needs_none && file.is_file() {
+        tracing::warn!(
+            "./{0} is not read; to use it, add --config {0}",
+            file.display()
+        );
+    }
+}
+
 impl Command {
     async fn run(self, mut sources: Sources, matches: &ArgMatches) -> Result<()> {
         match self {
             Self::Serve => server::serve(&sources).await,
+            Self::Init { dialects } => init::run(&sources, &dialects),
             Self::Token { dialect, grant } => {
                 let config = Config::load(&sources)?;
                 let host = client::reachable(config.settings.listen.0).to_string();
@@ -200,12 +226,11 @@ fn token(config: &Config, dialect: &str, grant: &Grant) -> Result<()> {
 
 async fn check_config(config: Config) -> Result<()> {
     let names = config.served_names();
-    let served = if names.is_empty() {
-        "no dialect".into()
-    } else {
-        names.join(", ")
-    };
     let address = config.settings.listen.0;
+    let served = match names.is_empty() {
+        true => format!("no dialect on {address}; {}", config.tables_to_add()),
+        false => format!("{} on {address}", names.join(", ")),
+    };
     server::check(config).await?;
-    Ok(writeln!(stdout(), "ok: serves {served} on {address}")?)
+    Ok(writeln!(stdout(), "ok: serves {served}")?)
 }

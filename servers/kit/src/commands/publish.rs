@@ -1,15 +1,34 @@
 //! The command `publish`.
 
-use std::io::{IsTerminal, Read, Write, stdin, stdout};
+use std::collections::BTreeMap;
+use std::io::{IsTerminal, Read, Write, stderr, stdin, stdout};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use isogloss_core::Json;
 use isogloss_core::http::{StatusCode, header};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::Config;
 use crate::remote::{RemoteArgs, answer_text};
+
+/// A larger body is no experiment, and a report would slow it down.
+const MAX_REPORTED_BYTES: usize = 8 << 10;
+const MAX_SHOWN: usize = 10;
+
+#[derive(Deserialize)]
+struct Answer {
+    published: u64,
+    #[serde(default)]
+    report: Vec<BTreeMap<String, Reach>>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Reach {
+    Connections(u64),
+    Skipped(String),
+}
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Args {
@@ -69,7 +88,9 @@ pub(super) async fn run(config: &Config, args: Args) -> Result<()> {
         events => read(events.unwrap_or(Path::new("-")))?,
     };
     let remote = args.remote.for_control(config)?;
-    let mut request = http::Request::post(remote.url("/_isogloss/publish")).header(
+    let wants_report = stderr().is_terminal() && body.len() <= MAX_REPORTED_BYTES;
+    let query = if wants_report { "?report=true" } else { "" };
+    let mut request = http::Request::post(remote.url("/_isogloss/publish") + query).header(
         header::AUTHORIZATION,
         format!("Bearer {}", config.api_key()?.expose()),
     );
@@ -83,7 +104,30 @@ pub(super) async fn run(config: &Config, args: Args) -> Result<()> {
     let response = remote
         .send(request.body(body.into())?, StatusCode::OK)
         .await?;
-    Ok(writeln!(stdout(), "{}", answer_text(response).await?)?)
+    let Answer { published, report } = serde_json::from_str(&answer_text(response).await?)
+        .context("the answer is not a gateway's; is --url right?")?;
+    for (index, by_dialect) in report.iter().enumerate().take(MAX_SHOWN) {
+        eprint!("{}", describe(index, by_dialect));
+    }
+    if report.len() > MAX_SHOWN {
+        eprintln!("And {} more events.", report.len() - MAX_SHOWN);
+    }
+    Ok(writeln!(stdout(), r#"{{"published":{published}}}"#)?)
+}
+
+fn describe(index: usize, by_dialect: &BTreeMap<String, Reach>) -> String {
+    let mut text = format!("Event {index}, on this node:\n");
+    for (dialect, reach) in by_dialect {
+        text += &match reach {
+            Reach::Connections(0) => {
+                format!("  {dialect}: no connection subscribes to it and may see it\n")
+            }
+            Reach::Connections(1) => format!("  {dialect}: 1 connection\n"),
+            Reach::Connections(count) => format!("  {dialect}: {count} connections\n"),
+            Reach::Skipped(why) => format!("  {dialect}: skipped: {why}\n"),
+        };
+    }
+    text
 }
 
 fn read(events: &Path) -> Result<Vec<u8>> {

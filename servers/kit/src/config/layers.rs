@@ -1,4 +1,4 @@
-//! What lies under the config file and over it: the program's defaults, and its flags.
+//! What lies under the config file and over it: the program's defaults, variables and flags.
 
 use std::borrow::Cow;
 use std::path::PathBuf;
@@ -8,13 +8,21 @@ use clap::{Arg, ArgAction, ArgMatches};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::Shape;
+
 /// A key that is set from outside the file.
 #[derive(Clone)]
 pub(crate) struct Override {
     pub(super) key: String,
-    /// Such as `--offline`.
+    /// The name of the flag or the variable.
     pub(super) origin: String,
-    value: DeValue<'static>,
+    value: Given,
+}
+
+#[derive(Clone)]
+enum Given {
+    Value(DeValue<'static>),
+    Toml(String),
 }
 
 impl Override {
@@ -28,7 +36,7 @@ impl Override {
             // The file's paths are relative to the file.
             let absolute = std::path::absolute(raw).ok().filter(|_| is_path);
             let text = absolute.as_ref().map_or(raw, |path| path.as_os_str());
-            DeValue::String(text.to_string_lossy().into_owned().into())
+            string(&text.to_string_lossy())
         });
         let value = match flag.get_action() {
             ArgAction::SetTrue => DeValue::Boolean(true),
@@ -38,11 +46,26 @@ impl Override {
         Some(Self {
             key: key.into(),
             origin: format!("--{}", flag.get_long().unwrap_or(id)),
-            value,
+            value: Given::Value(value),
         })
     }
 
-    pub(super) fn apply(&self, mut table: &mut DeTable<'_>) {
+    pub(super) fn of_variable(key: String, origin: String, shape: Shape, text: &str) -> Self {
+        let value = match shape {
+            Shape::List if !text.trim_start().starts_with('[') => {
+                let items = text
+                    .split(',')
+                    .map(str::trim)
+                    .filter(|item| !item.is_empty());
+                Given::Value(DeValue::Array(items.map(string).map(unplaced).collect()))
+            }
+            Shape::List | Shape::Literal => Given::Toml(text.trim().into()),
+            _ => Given::Value(string(text)),
+        };
+        Self { key, origin, value }
+    }
+
+    pub(super) fn apply<'a>(&'a self, mut table: &mut DeTable<'a>) {
         let mut names = self
             .key
             .split('.')
@@ -56,7 +79,12 @@ impl Override {
                 _ => return,
             }
         }
-        table.insert(last, unplaced(self.value.clone()));
+        let value = match &self.value {
+            Given::Value(value) => value.clone(),
+            // What does not parse stays text, so that the key's own error says what it takes.
+            Given::Toml(text) => DeValue::parse(text).map_or(string(text), Spanned::into_inner),
+        };
+        table.insert(last, unplaced(value));
     }
 }
 
@@ -72,6 +100,10 @@ pub(super) fn fill<'a>(table: &mut DeTable<'a>, defaults: DeTable<'a>) {
             (None, default) => drop(table.insert(name, unplaced(default))),
         }
     }
+}
+
+fn string(text: &str) -> DeValue<'static> {
+    DeValue::String(text.to_owned().into())
 }
 
 fn unplaced<T>(value: T) -> Spanned<T> {

@@ -1,10 +1,12 @@
-//! The program's settings, from its defaults, its file and its command line.
+//! The program's settings, from its defaults, its file, the environment and its command line.
 
+mod environment;
 mod fixed;
 mod layers;
 mod parse;
 mod secrets;
 mod settings;
+mod shape;
 mod values;
 
 use std::any::Any;
@@ -18,7 +20,11 @@ pub(crate) use layers::Override;
 #[cfg(not(feature = "nats"))]
 pub(crate) use parse::needs_feature;
 pub use secrets::SecretSource;
+use secrets::WhenMissing;
+#[cfg(feature = "nats")]
+pub(crate) use secrets::Written;
 pub(crate) use settings::{DEFAULT_LISTEN, Listen, Settings, TlsFiles};
+pub(crate) use shape::Shape;
 pub(crate) use values::Address;
 pub use values::{Count, Interval, Parsed, Period, Size, apply};
 
@@ -62,7 +68,8 @@ pub struct Config {
     pub(crate) served: Vec<(&'static str, Arc<dyn Plugin>)>,
     places: parse::Places,
     fixed: fixed::Fixed,
-    generates_secrets: bool,
+    when_missing: WhenMissing,
+    ignored_variables: Vec<(String, String)>,
 }
 
 impl Config {
@@ -107,6 +114,7 @@ impl Config {
             served,
             places,
             mut fixed,
+            ignored_variables,
         } = parse::read(sources)?;
         if let Some(address) = sources.args.listen {
             settings.listen = address;
@@ -119,7 +127,8 @@ impl Config {
             served,
             places,
             fixed,
-            generates_secrets: true,
+            when_missing: WhenMissing::Generate,
+            ignored_variables,
         };
         config.data_dir = match (&sources.args.data_dir, &config.settings.data_dir) {
             (Some(given), _) => {
@@ -135,9 +144,36 @@ impl Config {
     /// For a command that talks to a running gateway, which could not know a fresh secret.
     pub(crate) fn load_as_client(sources: &Sources) -> Result<Self, Error> {
         Ok(Self {
-            generates_secrets: false,
+            when_missing: WhenMissing::Fail,
             ..Self::load(sources)?
         })
+    }
+
+    /// For `check-config`: plug-ins get `scratch` for their data, and secrets are only read.
+    pub(crate) fn move_to(&mut self, scratch: &Path) {
+        let data_dir = std::mem::replace(&mut self.data_dir, scratch.into());
+        self.when_missing = WhenMissing::Pretend { data_dir };
+    }
+
+    /// Tells of what may not be as the operator thinks.
+    pub(crate) fn warn_of_oversights(&self) {
+        for (name, reason) in &self.ignored_variables {
+            tracing::warn!("the variable {name} is ignored: {reason}");
+        }
+        if self.served.is_empty() {
+            tracing::warn!("no dialect is served; {}", self.tables_to_add());
+        }
+    }
+
+    pub(crate) fn tables_to_add(&self) -> String {
+        let tables = self
+            .program()
+            .manifests()
+            .map(|it| format!("[{}]", it.name));
+        format!(
+            "add any of these tables to the config file: {}",
+            Vec::from_iter(tables).join(", ")
+        )
     }
 
     /// The settings as they are now, if they differ from these only in what a reload takes.

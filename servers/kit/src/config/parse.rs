@@ -9,7 +9,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
 use super::fixed::Fixed;
-use super::{Settings, Sources, layers};
+use super::{Settings, Sources, environment, layers};
 use crate::program::TableError;
 use crate::text::line_at;
 use crate::{Error, Plugin, files};
@@ -19,6 +19,7 @@ pub(super) struct Parsed {
     pub(super) served: Vec<(&'static str, Arc<dyn Plugin>)>,
     pub(super) places: Places,
     pub(super) fixed: Fixed,
+    pub(super) ignored_variables: Vec<(String, String)>,
 }
 
 /// Where each key was set.
@@ -29,7 +30,7 @@ pub(super) struct Places {
 
 enum Place {
     Line(usize),
-    /// A flag, by name.
+    /// A flag or a variable, by name.
     Outside(String),
 }
 
@@ -49,7 +50,9 @@ pub(super) fn read(sources: &Sources) -> Result<Parsed, Error> {
     let defaults =
         defaults.map_err(|cause| Error::new(format!("the program's defaults: {cause}")))?;
     layers::fill(&mut table, defaults.into_inner());
-    for setting in overrides {
+    let is_served = |name: &str| text.is_none() || table.contains_key(name);
+    let environment = environment::read(program, text.as_deref().unwrap_or_default(), is_served)?;
+    for setting in environment.overrides.iter().chain(overrides) {
         setting.apply(&mut table);
         let place = Place::Outside(setting.origin.clone());
         places.keys.insert(setting.key.clone(), place);
@@ -82,6 +85,7 @@ pub(super) fn read(sources: &Sources) -> Result<Parsed, Error> {
         served,
         places,
         fixed,
+        ignored_variables: environment.ignored,
     })
 }
 

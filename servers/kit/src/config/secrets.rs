@@ -24,6 +24,23 @@ enum Source {
     File(PathBuf),
 }
 
+/// What is done about a secret that is neither given nor generated yet.
+pub(super) enum WhenMissing {
+    Generate,
+    Fail,
+    /// One is made up, and this, the real data directory, stays as it is.
+    Pretend {
+        data_dir: PathBuf,
+    },
+}
+
+/// A secret's value in the file. Its name tells [`Shape`](super::Shape) that it is one.
+#[derive(serde::Deserialize)]
+#[serde(rename = "secret")]
+pub(crate) struct Written(pub(crate) Value);
+
+pub(super) const SECRET_TYPE: &str = "secret";
+
 impl Config {
     /// The secret of `key`, such as `chat.secret`. If the user gives none, it is generated once
     /// and kept in the data directory.
@@ -33,7 +50,7 @@ impl Config {
         }
         self.check_data_dir()?;
         let path = self.generated_secret_path(key);
-        if !self.generates_secrets && !path.exists() {
+        if matches!(self.when_missing, WhenMissing::Fail) && !path.exists() {
             return Err(Error::new(format!(
                 "there is no {}; give the gateway's own --config or --data-dir, or set {}",
                 path.display(),
@@ -42,6 +59,13 @@ impl Config {
         }
         if self.is_clustered() {
             tracing::warn!("`{key}` is generated, so other nodes will not know it; set it");
+        }
+        if matches!(self.when_missing, WhenMissing::Pretend { .. }) && !path.exists() {
+            let format = path.with_file_name("format");
+            if format.exists() {
+                check_format(&format).map_err(Error::new)?;
+            }
+            return Ok(Secret::random());
         }
         generated(&path).map_err(Error::new)
     }
@@ -93,15 +117,21 @@ impl Config {
     }
 
     pub(crate) fn generated_secret_path(&self, key: &str) -> PathBuf {
-        self.data_dir().join("secrets").join(key)
+        let data_dir = match &self.when_missing {
+            WhenMissing::Pretend { data_dir } => data_dir,
+            _ => self.data_dir(),
+        };
+        data_dir.join("secrets").join(key)
     }
 }
 
 impl<'de> Deserialize<'de> for SecretSource {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let source = match Value::deserialize(deserializer)? {
-            Value::String(text) if text.is_empty() => return Err(D::Error::custom("is empty")),
-            Value::String(text) => Some(Source::Text(text.into())),
+        let source = match Written::deserialize(deserializer)?.0 {
+            Value::String(text) => {
+                let secret = without_line_end(&text).ok_or_else(|| D::Error::custom("is empty"))?;
+                Some(Source::Text(secret))
+            }
             Value::Table(table) if table.len() == 1 => {
                 let member = |name| table.get(name).and_then(Value::as_str);
                 let env = member("env").map(|name| Source::Env(name.into()));
@@ -116,9 +146,15 @@ impl<'de> Deserialize<'de> for SecretSource {
 
 /// The error leaves out the variable's name, which may be the secret itself.
 fn from_env(variable: &str) -> Result<Secret, Error> {
-    let text = std::env::var(variable).ok().filter(|text| !text.is_empty());
-    text.map(Secret::from)
+    let text = std::env::var(variable).unwrap_or_default();
+    without_line_end(&text)
         .ok_or_else(|| Error::new("the environment variable is not set, or is empty"))
+}
+
+/// A last line end is no part of a secret, wherever it is written. `None` if nothing else is there.
+fn without_line_end(text: &str) -> Option<Secret> {
+    let text = text.trim_end_matches(['\r', '\n']);
+    (!text.is_empty()).then(|| text.into())
 }
 
 /// Takes no lock, so that `token` works before, during and after a server's run.
@@ -126,13 +162,18 @@ fn generated(path: &Path) -> anyhow::Result<Secret> {
     let format = path.with_file_name("format");
     let cannot_write = || format!("cannot write {}", path.display());
     files::create_once(&format, &FORMAT.to_string()).with_context(cannot_write)?;
-    let found = files::read(&format)?.trim().parse::<u32>();
+    check_format(&format)?;
+    files::create_once(path, Secret::random().expose()).with_context(cannot_write)?;
+    Ok(files::read_secret(path)?)
+}
+
+fn check_format(format: &Path) -> anyhow::Result<()> {
+    let found = files::read(format)?.trim().parse::<u32>();
     let found = found.with_context(|| format!("{} holds no version number", format.display()))?;
     ensure!(
         found <= FORMAT,
         "{} gives format version {found}, and this release reads up to {FORMAT}",
         format.display()
     );
-    files::create_once(path, Secret::random().expose()).with_context(cannot_write)?;
-    Ok(files::read_secret(path)?)
+    Ok(())
 }

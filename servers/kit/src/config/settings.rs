@@ -1,5 +1,6 @@
 //! The keys of the config file. Each plug-in adds a table of its own.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use isogloss_listener::Network;
@@ -8,6 +9,7 @@ use serde::Deserialize;
 use super::{Address, Count, Interval, Parsed, Period, SecretSource, Size};
 use crate::callback::CallbackSettings;
 use crate::cluster::{BrokerUrls, NatsTable};
+use crate::{Config, Error};
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
 
@@ -91,6 +93,44 @@ impl Settings {
         let further = self.listeners.iter().cloned().enumerate();
         let further = further.map(|(index, listen)| (format!("listeners[{index}].tls"), listen));
         [("tls".into(), first)].into_iter().chain(further).collect()
+    }
+}
+
+impl Config {
+    /// Finds, with no port opened, two addresses that cannot both be listened on.
+    pub(crate) fn check_addresses(&self) -> Result<(), Error> {
+        let Settings {
+            listen,
+            listeners,
+            control,
+            ..
+        } = &self.settings;
+        let further = listeners.iter().enumerate();
+        let further = further.map(|(index, it)| (format!("listeners[{index}].listen"), it.listen));
+        let control = control
+            .iter()
+            .map(|it| ("control.listen".into(), it.listen));
+        let all = Vec::from_iter(
+            [("listen".into(), *listen)]
+                .into_iter()
+                .chain(further)
+                .chain(control),
+        );
+        for (index, (key, Address(ours))) in all.iter().enumerate() {
+            let overlaps = |theirs: &SocketAddr| {
+                let covers = ours.ip().is_unspecified() || theirs.ip().is_unspecified();
+                let shares_an_ip =
+                    ours.ip() == theirs.ip() || (covers && ours.is_ipv4() == theirs.is_ipv4());
+                shares_an_ip && ours.port() == theirs.port() && ours.port() != 0
+            };
+            if let Some((other, _)) = all[..index].iter().find(|(_, theirs)| overlaps(&theirs.0)) {
+                return Err(self.error(
+                    key,
+                    format!("cannot listen on {ours}: `{other}` has that port already"),
+                ));
+            }
+        }
+        Ok(())
     }
 }
 

@@ -7,19 +7,20 @@ use super::Failure;
 
 const MAX_JSON_BYTES: usize = 64 * 1024;
 
-pub(crate) async fn read(mut request: Request, limit: usize) -> Result<Vec<u8>, Failure> {
+pub(super) fn check_encoding(request: &Request) -> Result<(), Failure> {
     let encoding = request.header(header::CONTENT_ENCODING);
     if encoding.is_some_and(|encoding| !encoding.eq_ignore_ascii_case("identity")) {
         let problem = "send the body uncompressed, with no Content-Encoding";
         return Err(Failure::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, problem));
     }
-    match request.body_mut().read(limit).await {
-        Ok(body) => Ok(body),
-        Err(error @ BodyError::TooLarge(_)) => {
-            Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, error))
-        }
-        Err(error @ BodyError::Stalled) => Err(Failure::new(StatusCode::REQUEST_TIMEOUT, error)),
-        Err(error) => Err(Failure::bad_request(error)),
+    Ok(())
+}
+
+pub(super) fn refusal(error: BodyError) -> Failure {
+    match error {
+        BodyError::TooLarge(_) => Failure::new(StatusCode::PAYLOAD_TOO_LARGE, error),
+        BodyError::Stalled => Failure::new(StatusCode::REQUEST_TIMEOUT, error),
+        _ => Failure::bad_request(error),
     }
 }
 
@@ -29,8 +30,12 @@ pub(crate) async fn json<T: DeserializeOwned>(request: Request) -> Result<T, Fai
 }
 
 /// Reads a JSON object of at most `limit` bytes, whatever the content type.
-pub async fn read_json<T: DeserializeOwned>(request: Request, limit: usize) -> Result<T, Failure> {
-    let body = read(request, limit).await?;
+pub async fn read_json<T: DeserializeOwned>(
+    mut request: Request,
+    limit: usize,
+) -> Result<T, Failure> {
+    check_encoding(&request)?;
+    let body = request.body_mut().read(limit).await.map_err(refusal)?;
     let text = crate::text::decode(&body).map_err(Failure::bad_request)?;
     if !text.trim_start().starts_with('{') {
         return Err(Failure::bad_request("expected a JSON object"));

@@ -20,6 +20,11 @@ pub(super) enum Format {
     Unstated,
 }
 
+type Take<'a> = dyn FnMut(Event) -> Result<(), Failure> + 'a;
+
+/// More than a body has room for, unless the ids repeat or are shorter than real ones.
+const MAX_AUDIENCE: usize = 2_000_000;
+
 const FIELDS: [&str; 8] = ["topic", "tenant", "id", "op", "data", "old", "to", "meta"];
 
 const CURL_HINT: &str = "curl needs --data-binary, since -d drops a file's line ends";
@@ -43,8 +48,20 @@ impl Format {
     }
 }
 
-pub(super) fn parse(format: Format, body: &[u8]) -> Result<Vec<Event>, Failure> {
-    let mut batch = Batch::default();
+/// Gives each event to `take` as it is read. A failure of `take` ends the reading.
+pub(super) fn parse<'t>(
+    format: Format,
+    body: &[u8],
+    take: &'t mut Take<'t>,
+) -> Result<(), Failure> {
+    let mut batch = Batch {
+        take,
+        count: 0,
+        taken: 0,
+        refusal: None,
+        in_event: false,
+        field: None,
+    };
     let text = || {
         crate::text::decode(body).map_err(|problem| {
             let hint = "MessagePack needs `Content-Type: application/msgpack`";
@@ -67,7 +84,7 @@ pub(super) fn parse(format: Format, body: &[u8]) -> Result<Vec<Event>, Failure> 
             match (json.end(), format) {
                 (Ok(()), _) => {}
                 (Err(_), Format::Unstated) => {
-                    batch.events.clear();
+                    batch.count = 0;
                     batch.read_lines(&text)?;
                 }
                 (Err(error), _) => {
@@ -79,18 +96,21 @@ pub(super) fn parse(format: Format, body: &[u8]) -> Result<Vec<Event>, Failure> 
             }
         }
     }
-    Ok(batch.events)
+    Ok(())
 }
 
-/// The events so far, and where in the next one the parser is.
-#[derive(Default)]
-struct Batch {
-    events: Vec<Event>,
+/// How many events there were so far, and where in the next one the parser is.
+struct Batch<'t> {
+    take: &'t mut Take<'t>,
+    count: usize,
+    /// More than `count` while the start is read again, as another format.
+    taken: usize,
+    refusal: Option<Failure>,
     in_event: bool,
     field: Option<Cow<'static, str>>,
 }
 
-impl Batch {
+impl Batch<'_> {
     fn read<'de, P, D>(&mut self, input: D) -> Result<(), D::Error>
     where
         P: Deserialize<'de> + Into<Json>,
@@ -113,6 +133,12 @@ impl Batch {
             self.in_event = true;
             let mut json = serde_json::Deserializer::from_str(text);
             self.read::<Json, _>(&mut json).map_err(|error| {
+                if error.is_eof() && text.trim_start().starts_with('[') {
+                    return Failure::bad_request(format_args!(
+                        "line {line} starts a JSON array that goes on over more lines, and NDJSON has one \
+                         event on each; send an array with `Content-Type: application/json`"
+                    ));
+                }
                 let problem = error.to_string();
                 let problem = problem
                     .rsplit_once(" at line 1 ")
@@ -145,19 +171,34 @@ impl Batch {
         Ok(())
     }
 
-    fn blame(&self, format: &str, problem: impl fmt::Display) -> Failure {
+    fn add<E: Error>(&mut self, event: Event) -> Result<(), E> {
+        self.count += 1;
+        if self.count > self.taken {
+            self.taken = self.count;
+            self.refusal = (self.take)(event).err();
+        }
+        self.in_event = false;
+        self.refusal
+            .as_ref()
+            .map_or(Ok(()), |_| Err(E::custom("refused")))
+    }
+
+    fn blame(&mut self, format: &str, problem: impl fmt::Display) -> Failure {
+        if let Some(refusal) = self.refusal.take() {
+            return refusal;
+        }
         if !self.in_event {
             return Failure::bad_request(format_args!(
                 "the body is not events in {format}: {problem}"
             ));
         }
-        Failure::in_item(self.events.len(), self.field.as_deref(), problem)
+        Failure::in_item(self.count, self.field.as_deref(), problem)
     }
 }
 
 /// Reads an event or an array of them, with payloads of type `P`.
-struct Events<'a, P> {
-    batch: &'a mut Batch,
+struct Events<'a, 't, P> {
+    batch: &'a mut Batch<'t>,
     in_array: bool,
     payload: PhantomData<P>,
 }
@@ -167,7 +208,7 @@ struct Events<'a, P> {
 #[serde(transparent)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
-impl<'de, P: Deserialize<'de> + Into<Json>> DeserializeSeed<'de> for Events<'_, P> {
+impl<'de, P: Deserialize<'de> + Into<Json>> DeserializeSeed<'de> for Events<'_, '_, P> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<(), D::Error> {
@@ -176,7 +217,7 @@ impl<'de, P: Deserialize<'de> + Into<Json>> DeserializeSeed<'de> for Events<'_, 
     }
 }
 
-impl<'de, P: Deserialize<'de> + Into<Json>> Visitor<'de> for Events<'_, P> {
+impl<'de, P: Deserialize<'de> + Into<Json>> Visitor<'de> for Events<'_, '_, P> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -245,9 +286,36 @@ impl<'de, P: Deserialize<'de> + Into<Json>> Visitor<'de> for Events<'_, P> {
         let event = with(event, data.map(P::into), Event::with_data);
         let event = with(event, old.map(P::into), Event::with_old);
         let event = with(event, meta.map(P::into), Event::with_meta);
-        batch.events.push(with(event, to, Event::with_audience));
-        batch.in_event = false;
-        Ok(())
+        batch.add(with(event, to, Event::with_audience))
+    }
+}
+
+/// The users of `to`, counted as they are read.
+struct Audience(Vec<String>);
+
+impl<'de> Deserialize<'de> for Audience {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_seq(Self(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Audience {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a sequence")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut users: A) -> Result<Self, A::Error> {
+        while let Some(user) = users.next_element()? {
+            if self.0.len() == MAX_AUDIENCE {
+                return Err(A::Error::custom(format_args!(
+                    "names more than {MAX_AUDIENCE} users"
+                )));
+            }
+            self.0.push(user);
+        }
+        Ok(self)
     }
 }
 
@@ -259,8 +327,9 @@ fn with<T>(event: Event, value: Option<T>, set: impl FnOnce(Event, T) -> Event) 
 }
 
 /// Go writes an empty list as null, which must not turn no one into everyone.
-fn parse_audience<E: Error>(users: Option<Vec<String>>) -> Result<Vec<String>, E> {
+fn parse_audience<E: Error>(users: Option<Audience>) -> Result<Vec<String>, E> {
     users
+        .map(|users| users.0)
         .ok_or_else(|| E::custom("is null (send [] to reach no one, or leave it out to reach all)"))
 }
 

@@ -77,6 +77,11 @@ impl Display for Exposition {
                 stats.events,
             ),
             (
+                "log_lines_dropped_total",
+                "Log lines that came too fast, or were not read.",
+                crate::logging::dropped(),
+            ),
+            (
                 "outbox_memory_bytes",
                 "Memory held by all outboxes.",
                 stats.outbox_memory as u64,

@@ -3,11 +3,14 @@
 mod body;
 pub(crate) mod console;
 mod events;
+mod fallback;
 mod history;
+mod intake;
 mod metrics;
 mod msgpack;
 pub(crate) mod openapi;
 mod publish;
+mod slices;
 mod stats;
 mod users;
 
@@ -24,6 +27,7 @@ use isogloss_core::{Hub, Secret};
 use serde_json::json;
 
 pub use body::read_json;
+pub(crate) use fallback::with_fallback;
 
 use crate::{Callback, Live, Setup};
 
@@ -36,6 +40,7 @@ struct Shared {
     hub: Hub,
     keys: Live<Vec<Secret>>,
     callback: Option<Callback>,
+    intake: intake::Intake,
     version: &'static str,
     started: Instant,
     is_stopping: AtomicBool,
@@ -64,6 +69,7 @@ impl Control {
             hub: setup.hub().clone(),
             keys,
             callback: setup.callback.clone(),
+            intake: intake::Intake::default(),
             version: setup.config().program().version,
             started: Instant::now(),
             is_stopping: AtomicBool::new(false),
@@ -72,9 +78,12 @@ impl Control {
 
     /// The routes that every address serves, to anyone.
     pub(crate) fn probes(&self) -> Vec<Route> {
+        // HAProxy asks with OPTIONS, unless it is told otherwise.
+        let methods = [Method::GET, Method::HEAD, Method::OPTIONS];
         vec![
-            self.route(Method::GET, "health", health),
-            self.route(Method::GET, "ready", ready),
+            self.route(Method::GET, "health", health)
+                .only(methods.clone()),
+            self.route(Method::GET, "ready", ready).only(methods),
         ]
     }
 
@@ -198,12 +207,14 @@ impl From<Failure> for Response {
             None => json!({ "error": failure.message }),
         };
         let mut response = http::json(failure.status, &body);
-        if failure.status == StatusCode::UNAUTHORIZED {
-            let challenge = HeaderValue::from_static("Bearer");
-            response
-                .headers_mut()
-                .insert(header::WWW_AUTHENTICATE, challenge);
-        }
+        let (name, value) = match failure.status {
+            StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
+            StatusCode::SERVICE_UNAVAILABLE => (header::RETRY_AFTER, "1"),
+            _ => return response,
+        };
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
         response
     }
 }

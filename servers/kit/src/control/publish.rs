@@ -3,37 +3,80 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use isogloss_core::Event;
 use isogloss_core::http::{self, Request, RequestExt, StatusCode, header};
-use isogloss_core::{Event, PublishError};
-use serde_json::json;
+use serde_json::{Map, Value, json};
+use tokio::task::spawn_blocking;
 
 use super::events::{self, Format};
-use super::{Answer, Control, Failure, body};
-
-pub(super) const MAX_BODY_BYTES: usize = 16 << 20;
+use super::intake::Admitted;
+use super::slices::{self, refusal};
+use super::{Answer, Control, Failure};
 
 /// A larger body is parsed on another thread, so that it holds up no socket.
 const INLINE_BYTES: usize = 1 << 20;
 
+const MAX_REPORTED: usize = 10_000;
+
 pub(super) async fn publish(control: Control, request: Request) -> Answer {
     let format = Format::of(request.header(header::CONTENT_TYPE));
-    let body = body::read(request, MAX_BODY_BYTES).await?;
-    Uncancellable::new(async move {
-        let events = parse(format, body).await?;
+    let wants_report = match request.query("report").as_deref() {
+        None | Some("false" | "0") => false,
+        Some("true" | "1" | "") => true,
+        Some(_) => return Err(Failure::bad_request("`report` must be true or false")),
+    };
+    let admitted = control.0.intake.admit(request).await?;
+    if wants_report {
+        return Uncancellable::new(publish_and_report(control, format, admitted)).await;
+    }
+    let count = if admitted.body().len() > INLINE_BYTES {
+        let hub = control.hub().clone();
+        let publishing = spawn_blocking(move || slices::publish(&hub, format, admitted.body()));
+        publishing.await.map_err(Failure::unavailable)??
+    } else {
+        let events = collect(format, admitted.body(), usize::MAX, "")?;
         let count = events.len();
-        control.hub().publish(events).await.map_err(refusal)?;
-        let answer = format!(r#"{{"published":{count}}}"#);
-        Ok(http::content(StatusCode::OK, "application/json", answer))
-    })
-    .await
+        let publishing = Uncancellable::new(async move {
+            let _room = admitted;
+            control.hub().publish(events).await
+        });
+        publishing.await.map_err(|error| refusal(0, error))?;
+        count
+    };
+    let answer = format!(r#"{{"published":{count}}}"#);
+    Ok(http::content(StatusCode::OK, "application/json", answer))
+}
+
+/// One at a time, since whom an event reaches may depend on those before it.
+async fn publish_and_report(control: Control, format: Format, admitted: Admitted) -> Answer {
+    let too_many = "a publish with `report` may hold 10,000 events";
+    let (events, _room) = collect_apart(format, admitted, MAX_REPORTED, too_many).await?;
+    let hub = control.hub();
+    hub.validate(&events).map_err(|error| refusal(0, error))?;
+    let mut report = Vec::new();
+    for (index, event) in events.into_iter().enumerate() {
+        let by_dialect = hub
+            .reach(&event)
+            .into_iter()
+            .map(|(dialect, reach)| match reach {
+                Ok(count) => (dialect, json!({ "connections": count })),
+                Err(skip) => (dialect, json!({ "skipped": skip.to_string() })),
+            });
+        report.push(by_dialect.collect::<Map<String, Value>>());
+        hub.publish([event])
+            .await
+            .map_err(|error| refusal(index, error))?;
+    }
+    let answer = json!({ "published": report.len(), "report": report });
+    Ok(http::json(StatusCode::OK, &answer))
 }
 
 pub(super) async fn preview(control: Control, request: Request) -> Answer {
+    const ONE: &str = "send exactly one event";
     let format = Format::of(request.header(header::CONTENT_TYPE));
-    let events = parse(format, body::read(request, MAX_BODY_BYTES).await?).await?;
-    let [event] = &events[..] else {
-        return Err(Failure::bad_request("send exactly one event"));
-    };
+    let admitted = control.0.intake.admit(request).await?;
+    let (events, _room) = collect_apart(format, admitted, 1, ONE).await?;
+    let event = events.first().ok_or_else(|| Failure::bad_request(ONE))?;
     let frames = control
         .hub()
         .preview(event)
@@ -51,23 +94,33 @@ pub(super) async fn preview(control: Control, request: Request) -> Answer {
     ))
 }
 
-async fn parse(format: Format, body: Vec<u8>) -> Result<Vec<Event>, Failure> {
-    if body.len() <= INLINE_BYTES {
-        return events::parse(format, &body);
-    }
-    let parsing = tokio::task::spawn_blocking(move || events::parse(format, &body));
-    parsing.await.map_err(Failure::unavailable)?
+/// All events of a body, of which there may be `most`.
+fn collect(
+    format: Format,
+    body: &[u8],
+    most: usize,
+    too_many: &str,
+) -> Result<Vec<Event>, Failure> {
+    let mut events = Vec::new();
+    events::parse(format, body, &mut |event| {
+        if events.len() == most {
+            return Err(Failure::bad_request(too_many));
+        }
+        events.push(event);
+        Ok(())
+    })?;
+    Ok(events)
 }
 
-fn refusal(error: PublishError) -> Failure {
-    match error {
-        PublishError::Invalid {
-            index,
-            field,
-            problem,
-        } => Failure::in_item(index, Some(field), problem),
-        other => Failure::unavailable(other),
-    }
+async fn collect_apart(
+    format: Format,
+    admitted: Admitted,
+    most: usize,
+    too_many: &'static str,
+) -> Result<(Vec<Event>, Admitted), Failure> {
+    let parsing =
+        spawn_blocking(move || Ok((collect(format, admitted.body(), most, too_many)?, admitted)));
+    parsing.await.map_err(Failure::unavailable)?
 }
 
 /// Runs a future in place, and finishes it on a task of its own if the caller goes away. Spawning

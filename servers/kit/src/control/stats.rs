@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use isogloss_core::Peer;
 use isogloss_core::http::{self, Request, StatusCode};
-use isogloss_core::stats::{DialectStats, Stats};
+use isogloss_core::stats::{DialectStats, SkipStats, Stats};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -75,9 +75,19 @@ fn dialect(stats: &DialectStats) -> Value {
         "sent_bytes": stats.bytes,
         "drops": stats.drops,
         "skips": stats.skips,
+        "skips_by_cause": Vec::from_iter(stats.skips_by_cause.iter().map(skips)),
         "auth_failures": stats.auth_failures,
         "closes": closes,
         "publish_latency": { "count": latency.count, "sum_seconds": latency.sum.as_secs_f64() },
+    })
+}
+
+fn skips(stats: &SkipStats) -> Value {
+    json!({
+        "cause": stats.cause.to_string(),
+        "count": stats.count,
+        "topic": stats.topic,
+        "seconds_ago": stats.at.elapsed().unwrap_or_default().as_secs_f64(),
     })
 }
 

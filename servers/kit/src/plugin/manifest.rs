@@ -9,6 +9,7 @@ pub struct Manifest {
     pub(crate) name: &'static str,
     pub(crate) keys: Option<Keys>,
     reloaded: Vec<&'static str>,
+    template: Option<&'static str>,
     pub(crate) token_flags: Vec<GrantFlag>,
     pub(crate) commands: Vec<clap::Command>,
     pub(crate) openapi: Option<&'static str>,
@@ -23,6 +24,7 @@ impl Manifest {
             name,
             keys: None,
             reloaded: Vec::new(),
+            template: None,
             token_flags: Vec::new(),
             commands: Vec::new(),
             openapi: None,
@@ -42,6 +44,13 @@ impl Manifest {
     /// SIGHUP refuses a file in which any other has changed.
     pub fn reloads(mut self, keys: &[&'static str]) -> Self {
         self.reloaded.extend(keys);
+        self
+    }
+
+    /// Gives the lines that the command `init` writes into the table. Each `<secret>` becomes a
+    /// fresh one. By default there is a `secret`, if the manifest has [keys](Self::keys).
+    pub fn template(mut self, lines: &'static str) -> Self {
+        self.template = Some(lines);
         self
     }
 
@@ -80,6 +89,13 @@ impl Manifest {
     pub fn sample(mut self, label: &'static str, event: &'static str) -> Self {
         self.samples.push((label, event));
         self
+    }
+
+    pub(crate) fn first_keys(&self) -> &'static str {
+        let secret = "# Your backend signs its clients' tokens with this.\nsecret = \"<secret>\"\n";
+        self.template
+            .or(self.keys.as_ref().map(|_| secret))
+            .unwrap_or_default()
     }
 
     /// The whole names of the keys that are reloaded.

@@ -25,7 +25,7 @@ pub use setup::Setup;
 
 use crate::cluster::{self, Cluster};
 use crate::config::{Config, Settings, Sources};
-use crate::control::{Control, console};
+use crate::control::{Control, console, with_fallback};
 use setup::{Hooks, LastWork, Mode, Parts};
 use signals::{Signal, Signals};
 
@@ -52,6 +52,8 @@ struct Door {
 pub(crate) async fn serve(sources: &Sources) -> Result<()> {
     let mut signals = Signals::listen().context("cannot listen for signals")?;
     let config = Config::load(sources)?;
+    config.check_addresses()?;
+    config.warn_of_oversights();
     raise_file_limit();
     let storage = DiskStorage::open(config.data_dir())?;
     // A node waits for its broker, and catches up, for as long as that takes.
@@ -100,7 +102,10 @@ pub(crate) async fn serve(sources: &Sources) -> Result<()> {
 /// Does all that a start does but listen, in a scratch data directory.
 pub(crate) async fn check(mut config: Config) -> Result<()> {
     let scratch = tempfile::tempdir().context("cannot make a scratch directory")?;
-    config.data_dir = scratch.path().into();
+    config.check_addresses()?;
+    config.check_data_dir()?;
+    config.warn_of_oversights();
+    config.move_to(scratch.path());
     let hub = hub(&config.settings).storage(MemoryStorage::default());
     cluster::check(&config)?;
     Gateway::assemble(&config, &hub.build().await?, Mode::Trial).await?;
@@ -143,13 +148,13 @@ impl Gateway {
         } = setup.finish();
 
         let (probes, api) = (control.probes(), control.routes(control_routes));
-        let api = api.into_iter().chain(console::routes(config.program())?);
-        let clients = probes.iter().cloned().fold(clients, ListenerBuilder::route);
+        let console = console::routes(config.program())?;
+        let api = with_fallback(probes.iter().cloned().chain(api).chain(console));
         let (clients, apart) = match &settings.control {
             None => (api.fold(clients, ListenerBuilder::route), None),
             Some(listen) => {
-                let routes = probes.into_iter().chain(api);
-                let apart = routes.fold(Listener::builder(hub), ListenerBuilder::route);
+                let apart = api.fold(Listener::builder(hub), ListenerBuilder::route);
+                let clients = with_fallback(probes).fold(clients, ListenerBuilder::route);
                 (clients, Some((listen.clone(), apart.build()?)))
             }
         };

@@ -28,7 +28,10 @@ async fn the_openapi_document_lists_the_real_routes() {
     let control = Control::new(&mut setup).unwrap();
     let mut real = BTreeSet::new();
     for route in control.probes().iter().chain(&control.routes(Vec::new())) {
-        let methods = route.methods().iter().filter(|it| **it != Method::HEAD);
+        let methods = route
+            .methods()
+            .iter()
+            .filter(|it| ![Method::HEAD, Method::OPTIONS].contains(it));
         real.extend(methods.map(|method| format!("{method} {}", route.path())));
     }
 

@@ -51,10 +51,6 @@ fn places(config: &Config, gateway: &Gateway) -> Vec<String> {
         Some((mount.name(), url(scheme, clients) + path))
     });
     let mut places: Vec<_> = sockets.chain(gateway.hooks.announcements.clone()).collect();
-    if config.served.is_empty() {
-        let table = config.program().manifests().next().map_or("", |it| it.name);
-        tracing::warn!("no dialect is served; add a table such as [{table}] to the config file");
-    }
     places.push(("console", url("http", control) + "/_isogloss/"));
     if let Ok(None) = config.given_secret("api_key", &config.settings.api_key) {
         places.push((
