@@ -127,7 +127,7 @@ impl SynapseBuilder {
         let resources = Resources::open(self.hub.storage(), in_memory, &self.tenant).await?;
         Ok(Synapse(Arc::new(Shared {
             gate: Gate::new(self.authenticator),
-            offers: Offers::new(),
+            offers: Offers::open(self.hub.storage(), &self.tenant).await?,
             download_dir: download_dir.map(Arc::new),
             resources,
             hub: self.hub,

@@ -125,6 +125,7 @@ impl<'a> Commands<'a> {
             self.shared.max_torrent_bytes,
             Purpose::Torrent(options),
         )
+        .await
     }
 
     pub(crate) async fn upload_files(&self, size: u64, path: String) -> Outcome {
@@ -133,6 +134,7 @@ impl<'a> Commands<'a> {
         }
         let path = self.confine(path).await?;
         self.offer(size, self.shared.max_archive_bytes, Purpose::Files { path })
+            .await
     }
 
     async fn add_options(
@@ -155,13 +157,17 @@ impl<'a> Commands<'a> {
         })
     }
 
-    fn offer(&self, size: u64, limit: u64, purpose: Purpose) -> Outcome {
+    async fn offer(&self, size: u64, limit: u64, purpose: Purpose) -> Outcome {
         if size > limit {
             let reason = format!("this upload may be at most {limit} bytes long");
             return Err(CommandError::invalid(reason));
         }
         let offers = &self.shared.offers;
-        self.reply(&offers.make(self.outlet.peer(), self.serial, size, purpose)?)
+        self.reply(
+            &offers
+                .make(self.outlet.peer(), self.serial, size, purpose)
+                .await?,
+        )
     }
 
     async fn confine(&self, path: String) -> Result<String, CommandError> {

@@ -29,33 +29,32 @@ pub(super) async fn answer(shared: Arc<Shared>, request: Request) -> Response {
             .insert(header::WWW_AUTHENTICATE, bearer);
         return response;
     };
-    let Some(offer) = shared.offers.take(token) else {
-        return refuse(
-            &shared,
-            &request,
-            Cause::Invalid,
-            "the token is unknown, used or expired",
-        );
-    };
+    let token = token.to_owned();
     // A task of its own, so that the socket gets its verdict even if this request is abandoned.
-    let transfer = tokio::spawn(async move {
-        let _turn = shared.offers.turn().await;
-        let body = request.into_body();
-        let outcome = match &offer.purpose {
-            Purpose::Torrent(options) => take_torrent(&shared, &offer, options, body).await,
-            Purpose::Files { path } => take_files(&shared, &offer, path, body).await,
-        };
-        outcome.inspect_err(|error| {
-            offer
-                .peer
-                .send_json(&error.clone().into_message(Some(offer.serial)));
-        })
-    });
+    let transfer =
+        tokio::spawn(async move { transfer(&shared, &token, request.into_body()).await });
     match transfer.await {
-        Ok(Ok(())) => http::empty(StatusCode::OK),
+        Ok(Ok(response)) => response,
         Ok(Err(error)) => failure(&error),
         Err(_) => http::empty(StatusCode::INTERNAL_SERVER_ERROR),
     }
+}
+
+async fn transfer(shared: &Shared, token: &str, body: Body) -> Result<Response, CommandError> {
+    let Some(offer) = shared.offers.take(&shared.hub, token).await? else {
+        let text = "the token is unknown, used or expired";
+        return Ok(http::text(StatusCode::FORBIDDEN, text));
+    };
+    let _turn = shared.offers.turn().await;
+    let outcome = match &offer.purpose {
+        Purpose::Torrent(options) => take_torrent(shared, &offer, options, body).await,
+        Purpose::Files { path } => take_files(shared, &offer, path, body).await,
+    };
+    if let Err(error) = &outcome {
+        let verdict = error.clone().into_message(Some(offer.serial));
+        shared.offers.answer(&offer, &verdict).await;
+    }
+    outcome.map(|()| http::empty(StatusCode::OK))
 }
 
 /// Succeeds once the file has arrived. Only then does sycli read the verdict from its socket.
@@ -67,7 +66,7 @@ async fn take_torrent(
 ) -> Result<(), CommandError> {
     let mut metainfo = Vec::new();
     receive(body, offer.size, &mut metainfo).await?;
-    let call = shared.call(offer.peer.principal());
+    let call = shared.call(offer.principal());
     let add = async {
         let id = shared
             .backend()
@@ -77,7 +76,7 @@ async fn take_torrent(
     let verdict = add
         .await
         .unwrap_or_else(|error| error.into_message(Some(offer.serial)));
-    offer.peer.send_json(&verdict);
+    shared.offers.answer(offer, &verdict).await;
     Ok(())
 }
 
@@ -92,7 +91,7 @@ async fn take_files(
     let mut spool = tokio::fs::File::from_std(spool);
     receive(body, offer.size, &mut spool).await?;
     let archive = Archive::check(spool.into_std().await, offer.size).await?;
-    let call = shared.call(offer.peer.principal());
+    let call = shared.call(offer.principal());
     shared.backend().add_files(&call, path, archive).await
 }
 

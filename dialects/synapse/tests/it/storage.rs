@@ -52,7 +52,7 @@ impl Storage for Shared {
         spec: TableSpec,
         replica: Arc<dyn Replica>,
     ) -> Result<Box<dyn Table>, StorageError> {
-        assert!(spec.is_durable());
+        assert_eq!(spec.is_durable(), !spec.name().contains("uploads"));
         let mut disk = self.0.lock().unwrap();
         let table = disk.tables.entry(spec.name().into()).or_default();
         // One at a time and backwards: a replica cannot count on batches or on order.

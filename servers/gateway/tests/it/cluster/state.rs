@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{DIALECTS, NatsServer, node};
+use crate::stub::Stub;
 use crate::support::{Gateway, Home, Reply, Socket, soon, until};
 
 const ALICE: (&str, &str) = ("authorization", "Bearer alice-key-that-all-nodes-share");
@@ -117,8 +118,14 @@ async fn one_command_moves_a_single_node_into_a_cluster() {
     single.signal("KILL").await;
     single.exited().await;
 
-    for _ in 0..2 {
-        home.run(&["migrate"]).await;
+    for copied in [1, 0] {
+        let output = soon(home.command(&["migrate"]).output()).await.unwrap();
+        let report = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "{report}");
+        for name in ["records", "revocations"] {
+            let line = format!("{name}: {copied} copied.");
+            assert!(report.lines().any(|it| it == line), "{report}");
+        }
         lasting.assert_on(&node(&server, DIALECTS).await).await;
     }
     lasting.assert_on(&home.start().await).await;
@@ -241,4 +248,66 @@ async fn a_command_reaches_an_agent_on_another_node() {
     let order = json!({"agent_id": "a1", "type": "restart", "timeout_seconds": 90});
     let (reply, ()) = tokio::join!(other.post("agents/command", order), obey);
     assert_eq!((reply.status, reply.json()), (200, json!({"done": true})));
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn an_upload_works_once_on_whichever_node_it_reaches() {
+    let (server, backend) = (NatsServer::start().await, Stub::start(json!({})));
+    let config = "[synapse]\npassword = 'synapse-password'\ncommand_callback = true";
+    let config = format!("{config}\n{}", backend.table());
+    let (near, far) = tokio::join!(node(&server, &config), node(&server, &config));
+    let mut tarball = tar::Builder::new(Vec::new());
+    let mut header = tar::Header::new_gnu();
+    header.set_size(2);
+    tarball.append_data(&mut header, "a", &b"hi"[..]).unwrap();
+    let tarball = tarball.into_inner().unwrap();
+
+    let mut socket = synapse(&near).await;
+    let mut offer = async |serial: u64, path: &str| {
+        let size = tarball.len();
+        let ask = json!({"type": "UPLOAD_FILES", "serial": serial, "size": size, "path": path});
+        socket.send(ask).await;
+        format!("Bearer {}", socket.json().await["token"].as_str().unwrap())
+    };
+    let upload = async |gateway: &Gateway, bearer: &str, body: &[u8]| {
+        let headers = [("authorization", bearer)];
+        let reply = gateway.request("POST", "/", &headers, body.to_vec()).await;
+        reply.status
+    };
+    let bearer = offer(1, "far").await;
+    assert_eq!(upload(&far, &bearer, &tarball).await, 200);
+    assert_eq!(backend.requests("synapse/files").len(), 1);
+    assert_eq!(upload(&near, &bearer, &tarball).await, 403);
+
+    let bearer = offer(2, "both").await;
+    let (here, there) = tokio::join!(
+        upload(&near, &bearer, &tarball),
+        upload(&far, &bearer, &tarball)
+    );
+    assert_eq!((here.min(there), here.max(there)), (200, 403));
+
+    let bearer = offer(3, "short").await;
+    assert_eq!(upload(&far, &bearer, b"").await, 400);
+    let verdict = socket.json().await;
+    assert_eq!(
+        (&verdict["type"], &verdict["serial"]),
+        (&json!("TRANSFER_FAILED"), &json!(3))
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn a_node_that_stops_cleanly_leaves_room_for_its_successor() {
+    let server = NatsServer::configured(
+        "accounts { A { jetstream { max_consumers: 1 }, users: [{ user: a, password: a }] } }
+        no_auth_user: a",
+    )
+    .await;
+    for _ in 0..3 {
+        let mut gateway = node(&server, "drain = { delay = 0, spread = 0 }").await;
+        gateway.signal("TERM").await;
+        assert!(gateway.exited().await.success());
+        assert!(!gateway.output().contains("10026"), "{}", gateway.output());
+    }
 }
