@@ -2,8 +2,12 @@
 
 use std::fs;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use isogloss_core::Revocation;
 use isogloss_nats::{ConnectError, Nats, NatsBuilder};
+use nkeys::KeyPair;
+use serde_json::{Value, json};
 
 use crate::proxy::Proxy;
 use crate::server::NatsServer;
@@ -27,7 +31,7 @@ async fn assert_refused(settings: NatsBuilder) {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs nats-server"]
 async fn logs_in_by_password_token_or_key() {
-    let key = nkeys::KeyPair::new_user();
+    let key = KeyPair::new_user();
     let server = NatsServer::configured(&format!(
         r#"authorization {{ users: [
             {{ nkey: {} }}
@@ -51,6 +55,47 @@ async fn logs_in_by_password_token_or_key() {
     let server = NatsServer::configured("authorization { token: hush }").await;
     assert_joins(Nats::builder(&server.url()).token("hush")).await;
     assert_refused(Nats::builder(&server.url()).token("hushed")).await;
+}
+
+/// A NATS JWT, in which `issuer` says `claims` of `subject`.
+fn jwt(issuer: &KeyPair, subject: &KeyPair, mut claims: Value) -> String {
+    claims["version"] = 2.into();
+    let (iss, sub) = (issuer.public_key(), subject.public_key());
+    let header = json!({"typ": "JWT", "alg": "ed25519-nkey"});
+    let body = json!({"jti": "j", "iat": 1, "iss": iss, "sub": sub, "nats": claims});
+    let signed = [header, body]
+        .map(|it| URL_SAFE_NO_PAD.encode(it.to_string()))
+        .join(".");
+    let signature = URL_SAFE_NO_PAD.encode(issuer.sign(signed.as_bytes()).unwrap());
+    format!("{signed}.{signature}")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nats-server"]
+async fn logs_in_by_a_creds_file() {
+    let (operator, user) = (KeyPair::new_operator(), KeyPair::new_user());
+    let (system, account) = (KeyPair::new_account(), KeyPair::new_account());
+    let limits = json!({"subs": -1, "data": -1, "payload": -1, "conn": -1, "disk_storage": -1});
+    let server = NatsServer::configured(&format!(
+        "operator: {:?}\nsystem_account: {}\nresolver: MEMORY\nresolver_preload {{ {1}: {:?}, {}: {:?} }}",
+        jwt(&operator, &operator, json!({"type": "operator"})),
+        system.public_key(),
+        jwt(&operator, &system, json!({"type": "account"})),
+        account.public_key(),
+        jwt(&operator, &account, json!({"type": "account", "limits": limits})),
+    ))
+    .await;
+    let claims = json!({"type": "user", "subs": -1, "data": -1, "payload": -1});
+    let creds = format!(
+        "-----BEGIN NATS USER JWT-----\n{}\n------END NATS USER JWT------\n\n\
+         -----BEGIN USER NKEY SEED-----\n{}\n------END USER NKEY SEED------\n",
+        jwt(&account, &user, claims),
+        user.seed().unwrap()
+    );
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, creds.replace('\n', "\r\n")).unwrap();
+    assert_joins(Nats::builder(&server.url()).credentials_file(file.path())).await;
+    assert_refused(Nats::builder(&server.url())).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

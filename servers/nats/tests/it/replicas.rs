@@ -1,4 +1,4 @@
-//! A broker of three servers, of which one leaves or is behind.
+//! A broker of three servers, of which one dies, leaves or is behind.
 
 use std::time::{Duration, SystemTime};
 
@@ -37,12 +37,14 @@ impl Broker {
         Self { servers, routes }
     }
 
-    /// The place of a server that has a copy of the revocations, and does not lead them.
-    async fn follower(&self) -> Option<usize> {
-        let stream = jetstream(&self.servers[0]).await;
-        let stream = stream.get_stream("isogloss_table_revocations").await.ok()?;
-        let peers = &stream.cached_info().cluster.as_ref()?.replicas;
-        peers.get(1).and(peers[0].name[1..].parse().ok())
+    /// The places of the server that leads the revocations, and of one that follows it.
+    async fn roles(&self) -> (usize, usize) {
+        let jetstream = jetstream(&self.servers[0]).await;
+        let stream = jetstream.get_stream("isogloss_table_revocations").await;
+        let cluster = stream.unwrap().cached_info().cluster.clone().unwrap();
+        assert_eq!(cluster.replicas.len(), 2);
+        let leader = cluster.leader.unwrap()[1..].parse().unwrap();
+        (leader, (leader + 1) % 3)
     }
 }
 
@@ -56,8 +58,8 @@ async fn nodes_that_start_while_a_server_is_behind_admit_no_revoked_user() {
         .nats
         .close()
         .await;
-    let behind = broker.follower().await.expect("three servers keep it");
-    let url = broker.servers[(behind + 1) % 3].url();
+    let (leader, behind) = broker.roles().await;
+    let url = broker.servers[leader].url();
     broker.servers[behind].kill();
 
     let node = Node::join(&url).await;
@@ -91,5 +93,20 @@ async fn a_node_leaves_a_lame_duck_at_its_notice() {
     assert_eq!(soon(client.closed()).await.code(), TRY_AGAIN);
     node.ready().await;
     assert!(second.has_seen("CONSUMER.CREATE"));
+    node.revoke_ann().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nats-server"]
+async fn a_node_that_starts_during_an_election_is_ready_after_it() {
+    let mut broker = Broker::start().await;
+    let issued = SystemTime::now();
+    let first = Node::join(&broker.servers[0].url()).await;
+    first.revoke_ann().await;
+    first.nats.close().await;
+    let (leader, other) = broker.roles().await;
+    broker.servers[leader].kill();
+    let node = Node::join(&broker.servers[other].url()).await;
+    assert!(!node.admits_ann(issued).await);
     node.revoke_ann().await;
 }
