@@ -53,8 +53,8 @@ impl Accepted {
     }
 
     /// Answers over HTTP/2, or within another server.
-    pub(crate) fn into_response(self) -> Response {
-        let (inlet, outlet) = pipe::new();
+    pub(crate) fn into_response(self, held: Box<dyn Send>) -> Response {
+        let (inlet, outlet) = pipe::new(held);
         let stream = Stream::Wrapped(Box::new(inlet));
         connection::start(self.listener, stream, &[], self.connection, self.seat);
         let mut response = Response::new(Body::new(outlet));

@@ -13,13 +13,12 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use isogloss_core::http::{Body, Client, Request, Response, text};
 use tokio::sync::watch;
 use tokio::task::JoinError;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::Listener;
 use crate::accept::{HTTP_IDLE_TIMEOUT, take_seat, turned_off};
 use crate::census::Seat;
-use crate::listener::Answer;
-use crate::stream::Stream;
+use crate::stream::{Stream, UNREAD_PATIENCE};
 use crate::unreadable::MAX_HEAD_BYTES;
 
 /// How many requests and event streams one socket may carry at once.
@@ -34,15 +33,19 @@ const LEAVE_LINGER: Duration = Duration::from_secs(2);
 /// What is in progress on one socket.
 #[derive(Default, Clone, Copy)]
 struct Load {
-    exchanges: u32,
-    /// Those of them that are event streams.
+    /// Those that have no response yet.
+    requests: u32,
+    /// Those whose bodies hyper has yet to take.
+    responses: u32,
     event_streams: u32,
+    /// When hyper last took a piece of a body.
+    last_taken: Option<Instant>,
 }
 
-/// Counts in a [`Load`] until it is dropped.
-struct Exchange {
+/// Counts in one field of a [`Load`] until it is dropped.
+struct Counted {
     load: watch::Sender<Load>,
-    is_event_stream: bool,
+    field: fn(&mut Load) -> &mut u32,
 }
 
 /// `deadline` is for the first request's head.
@@ -55,8 +58,8 @@ pub(crate) async fn serve(
 ) {
     let (counter, mut load) = watch::channel(Load::default());
     let service = service_fn(|request: http::Request<_>| {
-        let exchange = Exchange::begin(counter.clone());
-        answer(listener.clone(), request.map(Body::new), client, exchange)
+        let counted = Counted::new(&counter, |load| &mut load.requests);
+        answer(listener.clone(), request.map(Body::new), client, counted)
     });
     let connection = Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())
@@ -80,17 +83,25 @@ pub(crate) async fn serve(
                 break;
             }
         }
+        // TCP cannot tell that a client reads no response: it only keeps its window shut.
+        let may_be_stalled = now.responses > 0 && now.event_streams == 0;
         tokio::select! {
             _ = &mut connection => return,
             _ = load.changed() => deadline = Instant::now() + HTTP_IDLE_TIMEOUT,
-            () = sleep_until(deadline), if now.exchanges == 0 => break,
+            () = sleep_until(deadline), if now.is_idle() => break,
+            () = sleep(UNREAD_PATIENCE), if may_be_stalled => {
+                if load.borrow().last_taken == now.last_taken {
+                    return;
+                }
+            }
             () = turned_off(&mut serving) => break,
         }
     }
     connection.as_mut().graceful_shutdown();
     tokio::select! {
         _ = &mut connection => return,
-        _ = load.wait_for(|load| load.exchanges == 0) => {}
+        _ = load.wait_for(Load::is_idle) => {}
+        () = sleep(UNREAD_PATIENCE) => {}
     }
     drop(timeout(LEAVE_LINGER, connection).await);
 }
@@ -99,10 +110,10 @@ async fn answer(
     listener: Listener,
     mut request: Request,
     client: Client,
-    mut exchange: Exchange,
+    counted: Counted,
 ) -> Result<Response, JoinError> {
     // Requests that the client has reset count for hyper no more, but may still be running.
-    if exchange.load.borrow().exchanges > 2 * MAX_STREAMS {
+    if counted.load.borrow().requests > 2 * MAX_STREAMS {
         let problem = "too many requests are in progress on this connection";
         return Ok(text(StatusCode::TOO_MANY_REQUESTS, problem));
     }
@@ -113,39 +124,38 @@ async fn answer(
     // A task of its own, so that a request that has arrived is run, though its sender has gone.
     tokio::spawn(async move {
         let answer = listener.answer(request, Some(client)).await;
-        if let Answer::Stream(_) = answer {
-            exchange.become_event_stream();
-        }
-        answer.into_response().map(|body| {
-            Body::new(body.map_err(move |error| {
-                let _held = &exchange;
-                error
-            }))
-        })
+        let response =
+            answer.into_response(|| Counted::new(&counted.load, |load| &mut load.event_streams));
+        let counted = Counted::new(&counted.load, |load| &mut load.responses);
+        response.map(|body| Body::new(body.inspect_frame(move |_| counted.note_taken())))
     })
     .await
 }
 
-impl Exchange {
-    fn begin(load: watch::Sender<Load>) -> Self {
-        load.send_modify(|load| load.exchanges += 1);
-        Self {
-            load,
-            is_event_stream: false,
-        }
-    }
-
-    fn become_event_stream(&mut self) {
-        self.is_event_stream = true;
-        self.load.send_modify(|load| load.event_streams += 1);
+impl Load {
+    fn is_idle(&self) -> bool {
+        self.requests + self.responses == 0
     }
 }
 
-impl Drop for Exchange {
-    fn drop(&mut self) {
-        self.load.send_modify(|load| {
-            load.exchanges -= 1;
-            load.event_streams -= u32::from(self.is_event_stream);
+impl Counted {
+    fn new(load: &watch::Sender<Load>, field: fn(&mut Load) -> &mut u32) -> Self {
+        load.send_modify(|load| *field(load) += 1);
+        let load = load.clone();
+        Self { load, field }
+    }
+
+    /// Wakes no one.
+    fn note_taken(&self) {
+        self.load.send_if_modified(|load| {
+            load.last_taken = Some(Instant::now());
+            false
         });
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.load.send_modify(|load| *(self.field)(load) -= 1);
     }
 }

@@ -132,10 +132,11 @@ impl Listener {
 }
 
 impl Answer {
-    pub(crate) fn into_response(self) -> Response {
+    /// What `hold` makes is kept for as long as an event stream lasts.
+    pub(crate) fn into_response<T: Send + 'static>(self, hold: impl FnOnce() -> T) -> Response {
         match self {
             Self::Response(response) => response,
-            Self::Stream(accepted) => accepted.into_response(),
+            Self::Stream(accepted) => accepted.into_response(Box::new(hold())),
         }
     }
 }
@@ -157,7 +158,7 @@ where
         let from_address = || Some(Client::new(extensions.get::<SocketAddr>()?.ip()));
         let direct = extensions.get::<Client>().copied().or_else(from_address);
         let answer = self.clone().answer(request.map(Body::new), direct);
-        Box::pin(async move { Ok(answer.await.into_response()) })
+        Box::pin(async move { Ok(answer.await.into_response(|| ())) })
     }
 }
 

@@ -14,7 +14,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 const CAPACITY: usize = 64 * 1024;
 
 /// The end that is written to. Reading it gives nothing, and ends when the [`Outlet`] is dropped.
-pub(crate) struct Inlet(Arc<Mutex<Pipe>>);
+pub(crate) struct Inlet {
+    pipe: Arc<Mutex<Pipe>>,
+    _held: Box<dyn Send>,
+}
 
 /// The body.
 pub(crate) struct Outlet(Arc<Mutex<Pipe>>);
@@ -30,9 +33,11 @@ struct Pipe {
     awaits_end: Option<Waker>,
 }
 
-pub(crate) fn new() -> (Inlet, Outlet) {
+/// `held` is dropped with the inlet. The outlet may outlast that, if no one reads it.
+pub(crate) fn new(held: Box<dyn Send>) -> (Inlet, Outlet) {
     let pipe = Arc::default();
-    (Inlet(Arc::clone(&pipe)), Outlet(pipe))
+    let outlet = Outlet(Arc::clone(&pipe));
+    (Inlet { pipe, _held: held }, outlet)
 }
 
 fn wake(waker: Option<Waker>) {
@@ -41,7 +46,7 @@ fn wake(waker: Option<Waker>) {
 
 impl Inlet {
     fn shut_down(&self) {
-        let mut pipe = self.0.lock();
+        let mut pipe = self.pipe.lock();
         pipe.is_shut_down = true;
         let reader = pipe.awaits_data.take();
         drop(pipe);
@@ -55,7 +60,7 @@ impl AsyncRead for Inlet {
         cx: &mut Context<'_>,
         _: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let mut pipe = self.0.lock();
+        let mut pipe = self.pipe.lock();
         if pipe.is_abandoned {
             return Poll::Ready(Ok(()));
         }
@@ -78,7 +83,7 @@ impl AsyncWrite for Inlet {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let mut pipe = self.0.lock();
+        let mut pipe = self.pipe.lock();
         let held = pipe.data.len();
         if pipe.is_abandoned {
             return Poll::Ready(Err(ErrorKind::BrokenPipe.into()));
@@ -113,7 +118,7 @@ impl AsyncWrite for Inlet {
 impl Drop for Inlet {
     fn drop(&mut self) {
         self.shut_down();
-        let mut pipe = self.0.lock();
+        let mut pipe = self.pipe.lock();
         let wakers = (pipe.awaits_room.take(), pipe.awaits_end.take());
         drop((pipe, wakers));
     }

@@ -14,6 +14,9 @@ use tokio_rustls::server::TlsStream;
 
 use crate::unreadable::HttpStream;
 
+/// Ends an HTTP response that is never read. WebSockets have their pings.
+pub(crate) const UNREAD_PATIENCE: Duration = Duration::from_secs(600);
+
 pub(crate) enum Stream {
     Tcp(TcpStream),
     #[cfg(target_os = "linux")]
@@ -74,8 +77,7 @@ pub(crate) fn tune(tcp: &TcpStream) {
     socket2::SockRef::from(tcp)
         .set_tcp_notsent_lowat(256 * 1024)
         .unwrap_or_default();
-    // Ends an HTTP response that is never read. WebSockets have their pings.
-    give_up_after(tcp, Duration::from_secs(600));
+    give_up_after(tcp, UNREAD_PATIENCE);
 }
 
 #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]

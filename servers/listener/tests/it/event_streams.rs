@@ -360,6 +360,33 @@ async fn an_http2_request_is_run_though_its_sender_has_gone() {
 }
 
 #[tokio::test]
+async fn an_http2_connection_ends_when_it_rests_or_its_response_is_never_read() {
+    let large = Route::new("/large", |_| async {
+        let endless = Body::from_reader(tokio::io::repeat(0));
+        isogloss_core::http::content(StatusCode::OK, "text/plain", endless)
+    });
+    // No ping falls due, whose answer the jumping clock would not wait for.
+    let never = Duration::from_secs(1 << 20);
+    let server = Server::with(|builder| builder.route(large).ping_interval(never));
+    for path in ["/none", "/large"] {
+        let front = Front::http2(&server).await;
+        let _unread = front.get(path).await;
+        let Front::Http2(sender) = front else {
+            unreachable!()
+        };
+        tokio::time::pause();
+        let started = tokio::time::Instant::now();
+        while !sender.is_closed() {
+            assert!(started.elapsed() < never / 2);
+            tokio::time::sleep(Duration::from_secs(10)).await;
+        }
+        let patience = if path == "/large" { 590 } else { 90 };
+        assert!(started.elapsed().as_secs() >= patience);
+        tokio::time::resume();
+    }
+}
+
+#[tokio::test]
 async fn a_stream_follows_the_answers_to_pipelined_requests_and_ignores_input() {
     const BYTES: usize = 8 << 20;
     let large = Route::new("/large", |_| async {
