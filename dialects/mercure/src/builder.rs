@@ -104,7 +104,7 @@ impl MercureBuilder {
             right,
         };
         Mercure(Arc::new(Shared {
-            subscribers: Arc::new(verifier(Right::Subscribe)),
+            subscribers: verifier(Right::Subscribe),
             publishers: verifier(Right::Publish),
             anonymous: (self.is_anonymous).then(|| Principal::anonymous(&self.tenant)),
             filters: Default::default(),

@@ -7,8 +7,8 @@ use std::time::Duration;
 use isogloss_core::history::Keep;
 use isogloss_core::http::{Handshake, HeaderMap, Refusal, Request, Route};
 use isogloss_core::{
-    Authenticator, Credential, Denial, Dialect, Encoder, Endpoint, Event, Hub, Limits, Peer,
-    Principal, Session, Skip, async_trait,
+    Credential, Denial, Dialect, Encoder, Endpoint, Event, Hub, Limits, Peer, Principal, Session,
+    Skip, async_trait,
 };
 
 use crate::access::Filters;
@@ -26,7 +26,7 @@ pub(crate) const NAME: &str = "mercure";
 pub struct Mercure(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
-    pub(crate) subscribers: Arc<dyn Authenticator>,
+    pub(crate) subscribers: Verifier,
     pub(crate) publishers: Verifier,
     /// Who a subscriber with no token is, if there may be one.
     pub(crate) anonymous: Option<Principal>,
@@ -92,7 +92,7 @@ impl Dialect for Mercure {
     }
 
     async fn check_token(&self, hub: &Hub, token: Credential) -> Option<Result<Principal, Denial>> {
-        Some(hub.examine(&*self.0.subscribers, &token).await)
+        Some(hub.examine(&self.0.subscribers, &token).await)
     }
 }
 

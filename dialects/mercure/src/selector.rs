@@ -66,9 +66,16 @@ impl Selectors {
     }
 
     pub(crate) fn matches(&self, topic: &str) -> bool {
-        *self.plain == [EVERYTHING]
+        self.is_everything()
             || self.plain.binary_search_by(|it| (**it).cmp(topic)).is_ok()
             || self.templates.iter().any(|it| it.matches(topic))
+    }
+
+    /// Whether these surely match all that the [keys](Self::keys) of `wanted` find, and it does too.
+    pub(crate) fn cover(&self, wanted: &Self) -> bool {
+        let covers_each = || wanted.plain.iter().all(|topic| self.matches(topic));
+        wanted.templates.is_empty()
+            && (self.is_everything() || (!wanted.is_everything() && covers_each()))
     }
 
     /// How many passes over a topic matching may take.
@@ -85,5 +92,9 @@ impl Selectors {
         });
         let templates = self.templates.iter().flat_map(|it| &it.template);
         plain.chain(templates.map(|template| Key::prefix(template.prefix())))
+    }
+
+    fn is_everything(&self) -> bool {
+        *self.plain == [EVERYTHING]
     }
 }

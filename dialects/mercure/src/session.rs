@@ -18,13 +18,12 @@ pub(crate) async fn open(
     handshake: &mut Handshake,
     peer: &Peer,
 ) -> Result<Subscriber, Refusal> {
-    let admitted = admit(shared, handshake.request(), peer).await?;
+    let (admitted, granted) = admit(shared, handshake.request(), peer).await?;
     let Subscription { wanted, cursor } = Subscription::read(handshake.request())
         .map_err(|problem| Refusal::new(StatusCode::BAD_REQUEST, problem))?;
     let keys: Vec<_> = wanted.keys().collect();
-    let granted = Selectors::new(admitted.principal().permissions());
     let mut feed = admitted.feed().following(NAME);
-    feed.set_filter(Some(shared.filters.get(wanted, granted)));
+    feed.set_filter((!granted.cover(&wanted)).then(|| shared.filters.get(wanted, granted)));
     for key in keys {
         feed.subscribe(key).await?;
     }
@@ -51,17 +50,25 @@ pub(crate) async fn open(
     Ok(Subscriber(feed))
 }
 
-async fn admit(shared: &Shared, request: &Request, peer: &Peer) -> Result<Admitted, Refusal> {
+/// Gives what the token grants apart from the principal, so that the connection need not keep it.
+async fn admit(
+    shared: &Shared,
+    request: &Request,
+    peer: &Peer,
+) -> Result<(Admitted, Selectors), Refusal> {
     let credential = token::presented(request);
-    let admitted = match (&credential, &shared.anonymous) {
-        (Some(credential), _) => {
-            let checked = peer.authenticate(&shared.subscribers, credential.clone());
-            checked.await
-        }
-        (None, Some(anyone)) => peer.admit(anyone.clone()),
-        (None, None) => Err(peer.count_refusal(Denial::new(Cause::Missing, token::MISSING))),
+    let refuse = |error| token::refusal(error, credential.as_ref());
+    let principal = match (&credential, &shared.anonymous) {
+        (Some(credential), _) => peer.hub().examine(&shared.subscribers, credential).await,
+        (None, Some(anyone)) => Ok(anyone.clone()),
+        (None, None) => Err(Denial::new(Cause::Missing, token::MISSING)),
     };
-    admitted.map_err(|error| token::refusal(error, credential.as_ref()))
+    let mut principal = principal.map_err(|denial| refuse(peer.count_refusal(denial)))?;
+    let granted = Selectors::new(principal.permissions());
+    if credential.is_some() {
+        principal = principal.with_permissions([""; 0]);
+    }
+    Ok((peer.admit(principal).map_err(refuse)?, granted))
 }
 
 #[async_trait]

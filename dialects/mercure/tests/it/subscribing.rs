@@ -49,6 +49,19 @@ async fn a_private_update_needs_a_grant_of_any_of_its_topics() {
 }
 
 #[tokio::test]
+async fn a_grant_of_a_selector_s_text_is_no_grant_of_all_that_it_matches() {
+    let stage = Stage::new();
+    let mut all = stage.subscribe(&["*"], &["{+simple}"]).await;
+    let mut some = stage.subscribe(&["a", "é"], &["{+simple}"]).await;
+    let mut granted = stage.subscribe(&["a"], &["{+simple}"]).await;
+    stage.publish("topic=é&private&data=no").await;
+    stage.publish("topic=a&private&data=yes").await;
+    for client in [&mut all, &mut some, &mut granted] {
+        assert_eq!(data(client).await, ["yes"]);
+    }
+}
+
+#[tokio::test]
 async fn an_outside_event_is_private_unless_it_says_otherwise_and_keeps_to_its_tenant_and_users() {
     let stage = Stage::with(|builder| builder.tenant("shop"));
     let mut anyone = stage.subscribe(&["a"], &[]).await;
