@@ -35,7 +35,7 @@ struct Options {
     /// Whom to measure [default: all that a workload applies to]
     #[arg(short, long, value_delimiter = ',')]
     servers: Vec<Server>,
-    /// How often each measurement is taken; churn runs once
+    /// How often each measurement is taken; churn and resume run once
     #[arg(short, long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// How long each measurement publishes
@@ -44,6 +44,12 @@ struct Options {
     /// How long churn runs
     #[arg(long, default_value_t = 600, value_parser = clap::value_parser!(u64).range(1..=86_400))]
     churn_seconds: u64,
+    /// How long resume publishes
+    #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u64).range(2..=3600))]
+    resume_seconds: u64,
+    /// How many clients resume has
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u16).range(1..))]
+    resume_clients: u16,
     /// A gateway binary to use instead of building one
     #[arg(long, value_name = "PATH")]
     gateway: Option<PathBuf>,
@@ -130,7 +136,8 @@ fn measure(
     for round in 1..=options.rounds {
         for &(workload, server) in plan {
             let seconds = match workload {
-                Workload::Churn if round > 1 => continue,
+                Workload::Churn | Workload::Resume | Workload::ResumeNats if round > 1 => continue,
+                Workload::Resume | Workload::ResumeNats => options.resume_seconds,
                 Workload::Churn => options.churn_seconds,
                 _ => options.seconds,
             };
@@ -138,6 +145,7 @@ fn measure(
                 launcher,
                 server,
                 duration: Duration::from_secs(seconds),
+                resume_clients: options.resume_clients.into(),
             };
             let title = format!("round {round}, {workload}, {server}");
             match workload.run(&trial) {

@@ -6,6 +6,7 @@
 pub(crate) mod frames;
 mod ledger;
 mod publisher;
+pub(crate) mod roaming;
 mod shape;
 mod socket;
 mod subscriber;
@@ -91,9 +92,11 @@ impl Load {
         for index in 0..shape.subscribers {
             load.run_until(|load| load.unconfirmed < HANDSHAKES_AT_ONCE)?;
             let user = shape.first_number + index;
-            let greeting = wire.greeting(secret, user, shape.topic, &ids_of(index))?;
+            let ids = ids_of(index);
+            let greeting = wire.greeting(secret, user, shape.topic, &ids)?;
+            let topic = wire.topic_of(shape.topic, ids.first().map(String::as_str));
             let mut socket = load.connect(target.subscribe_at, Token(index))?;
-            socket.send(wire.upgrade_request(secret, user)?.as_bytes())?;
+            socket.send(wire.opening(secret, user, &topic)?.as_bytes())?;
             load.subscribers
                 .push((socket, Subscriber::new(*wire, greeting)));
             load.unconfirmed += 1;

@@ -27,7 +27,7 @@ impl Publisher {
     /// A publisher, and what it sends first.
     pub(super) fn new(wire: Wire, secret: &str) -> Result<(Self, String)> {
         let opening = match wire {
-            Wire::Record => wire.upgrade_request(secret, 0)?,
+            Wire::Record => wire.opening(secret, 0, wire.topic())?,
             Wire::Nats => format!("{NATS_CONNECT}PING\r\n"),
             _ => String::new(),
         };
@@ -51,6 +51,7 @@ impl Publisher {
         let (request, answers) = match self.wire {
             Wire::Record => self.submissions(events)?,
             Wire::Nats => (nats_commands(shape, events)?, 1),
+            Wire::Nchan => nchan_posts(shape.topic, events)?,
             _ => (self.post(shape.topic, events)?, 1),
         };
         self.awaited = answers;
@@ -61,6 +62,7 @@ impl Publisher {
         match self.wire {
             Wire::Record => self.take_results(bytes),
             Wire::Nats => self.take_lines(bytes),
+            Wire::Nchan => self.take_responses(bytes),
             _ => self.take_response(bytes),
         }
     }
@@ -121,6 +123,19 @@ impl Publisher {
         Ok(())
     }
 
+    /// Nchan's answers hold no empty line, so each ends one head.
+    fn take_responses(&mut self, bytes: &[u8]) -> Result<()> {
+        self.input.extend_from_slice(bytes);
+        while let Some(end) = memmem::find(&self.input, b"\r\n\r\n") {
+            let head = &self.input[..end];
+            let is_ok = memmem::find(head, b"HTTP/1.1 20").is_some() && self.awaited > 0;
+            ensure!(is_ok, "publishing got {}", head.escape_ascii());
+            self.awaited -= 1;
+            self.input.drain(..end + 4);
+        }
+        Ok(())
+    }
+
     fn take_lines(&mut self, bytes: &[u8]) -> Result<()> {
         self.input.extend_from_slice(bytes);
         if self.input.ends_with(b"\n") && Wire::Nats.confirms(&std::mem::take(&mut self.input))? {
@@ -164,6 +179,20 @@ impl Publisher {
             Ok(())
         })
     }
+}
+
+/// Nchan takes one event a request, so a batch is pipelined.
+fn nchan_posts(topic: &str, events: impl Iterator<Item = Event>) -> Result<(Vec<u8>, usize)> {
+    let (mut requests, mut count) = (Vec::new(), 0);
+    for Event { data, .. } in events {
+        write!(
+            requests,
+            "POST /publish?topic={topic} HTTP/1.1\r\nHost: {HOST}\r\nContent-Length: {}\r\n\r\n{data}",
+            data.len()
+        )?;
+        count += 1;
+    }
+    Ok((requests, count))
 }
 
 /// NATS passes bytes on unread, so here it is the publisher that writes Cozy's message.

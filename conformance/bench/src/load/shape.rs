@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-/// In every event once, and nowhere else: NATS does not send one frame for each event.
+/// In every event once, and nowhere else: NATS and event streams send no frame for each event.
 pub(super) const MARK: u8 = b'^';
 
 #[derive(Debug, Clone, Copy)]

@@ -1,7 +1,7 @@
 //! One subscribing connection: it joins, and then counts what arrives.
 
 use anyhow::{Result, bail, ensure};
-use memchr::{memchr_iter, memmem};
+use memchr::{memchr, memchr_iter, memmem};
 
 use super::frames::{CLOSE, FrameReader, PING, PONG, Piece, push_masked};
 use super::shape::{MARK, serial_in};
@@ -61,9 +61,13 @@ impl Subscriber {
         let Some(end) = memmem::find(response, b"\r\n\r\n") else {
             return Ok(());
         };
+        let wanted = match self.wire.is_event_stream() {
+            true => b"HTTP/1.1 200",
+            false => b"HTTP/1.1 101",
+        };
         ensure!(
-            response.starts_with(b"HTTP/1.1 101"),
-            "an upgrade got {}",
+            response.starts_with(wanted),
+            "a handshake got {}",
             response.escape_ascii()
         );
         let frames = response.split_off(end + 4);
@@ -75,7 +79,24 @@ impl Subscriber {
         self.take_frames(&frames)
     }
 
+    /// The first event in each read is looked into, unless the read cuts its serial number.
+    fn take_stream(&mut self, bytes: &[u8]) -> Result<()> {
+        if let Some(first) = memchr(MARK, bytes).and_then(|at| bytes.get(at..at + 10)) {
+            ensure!(
+                serial_in(first) == Some(self.received),
+                "in place of event {} came {}",
+                self.received,
+                first.escape_ascii(),
+            );
+        }
+        self.received += memchr_iter(MARK, bytes).count();
+        Ok(())
+    }
+
     fn take_frames(&mut self, bytes: &[u8]) -> Result<()> {
+        if self.wire.is_event_stream() {
+            return self.take_stream(bytes);
+        }
         // One event in each read is looked into, so that a repeat cannot make up for a loss.
         let mut is_checked = false;
         self.frames.feed(bytes, |piece: Piece<'_>| {

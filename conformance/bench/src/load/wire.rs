@@ -22,20 +22,30 @@ pub(crate) enum Wire {
     Mosaic,
     Record,
     Nats,
+    Mercure,
+    Nchan,
 }
 
 impl Wire {
     /// The topic that workloads use, unless they need a second.
     pub(crate) fn topic(self) -> &'static str {
         match self {
-            Self::Cozy | Self::Nats | Self::Record => "com.example.files",
+            Self::Cozy | Self::Nats | Self::Record | Self::Mercure | Self::Nchan => {
+                "com.example.files"
+            }
             Self::FreeSdn => "device.updated",
             Self::Mosaic => MOSAIC_TOPIC,
         }
     }
 
-    pub(super) fn upgrade_request(self, secret: &str, user: usize) -> Result<String> {
+    pub(crate) fn is_event_stream(self) -> bool {
+        matches!(self, Self::Mercure | Self::Nchan)
+    }
+
+    /// The request that opens a connection. That of an event stream subscribes it to `topic`.
+    pub(super) fn opening(self, secret: &str, user: usize, topic: &str) -> Result<String> {
         let (path, header) = match self {
+            Self::Mercure | Self::Nchan => return stream_request(secret, user, topic, None),
             Self::Cozy => (
                 "/realtime/",
                 "Sec-WebSocket-Protocol: io.cozy.websocket".into(),
@@ -56,6 +66,14 @@ impl Wire {
              Connection: Upgrade\r\nSec-WebSocket-Key: aXNvZ2xvc3MtYmVuY2ghIQ==\r\n\
              Sec-WebSocket-Version: 13\r\n{header}\r\n\r\n"
         ))
+    }
+
+    /// What a subscriber of `room` asks for. Event streams have no ids to subscribe to.
+    pub(super) fn topic_of(self, topic: &str, room: Option<&str>) -> String {
+        match room.filter(|_| self.is_event_stream()) {
+            Some(room) => format!("{topic}/{room}"),
+            None => topic.into(),
+        }
     }
 
     /// The frames that authenticate and subscribe, to `ids` or with none to all of `topic`, and
@@ -88,7 +106,7 @@ impl Wire {
             Self::FreeSdn => {
                 say(json!({"type": "subscribe", "subscriptions": [topic]}).to_string())
             }
-            Self::Mosaic => {}
+            Self::Mosaic | Self::Mercure | Self::Nchan => {}
             Self::Record => {
                 let filter = Filter::builder().kinds([Kind::CHAT]).build()?;
                 let subscribe = ClientMessage::Subscribe {
@@ -131,7 +149,7 @@ impl Wire {
         let (confirms, is_harmless) = match self {
             Self::Cozy => (has("405 Method Not Allowed"), false),
             Self::FreeSdn => (has(r#""subscribed""#), has(r#""connected""#)),
-            Self::Mosaic => (false, false),
+            Self::Mosaic | Self::Mercure | Self::Nchan => (false, false),
             Self::Record => (
                 matches!(
                     ServerMessage::decode(message)?,
@@ -151,6 +169,26 @@ impl Wire {
 }
 
 pub(super) const NATS_CONNECT: &str = "CONNECT {\"verbose\":false}\r\n";
+
+/// What a browser's `EventSource` sends, with a token that grants `topic`.
+pub(super) fn stream_request(
+    secret: &str,
+    user: usize,
+    topic: &str,
+    cursor: Option<&str>,
+) -> Result<String> {
+    let claims = json!({
+        "sub": user_id(user), "iat": now()?, "exp": now()? + 3600,
+        "mercure": {"subscribe": [topic]},
+    });
+    let token = sign(Algorithm::HS256, secret, &claims)?;
+    let cursor = cursor.map(|id| format!("Last-Event-ID: {id}\r\n"));
+    Ok(format!(
+        "GET /.well-known/mercure?topic={topic} HTTP/1.1\r\nHost: {HOST}\r\n\
+         Accept: text/event-stream\r\nCookie: mercureAuthorization={token}\r\n{}\r\n",
+        cursor.unwrap_or_default()
+    ))
+}
 
 pub(crate) fn mosaic_key(secret: &str, user: usize) -> String {
     format!("{user:08}{secret}")

@@ -8,6 +8,9 @@ pub(crate) enum Metric {
     DeliveriesPerSecond,
     CoresBusy,
     BusiestThread,
+    Deliveries,
+    Reconnects,
+    Misdeliveries,
     MedianLatency,
     P99Latency,
     IdleBytes,
@@ -34,6 +37,9 @@ impl Metric {
             Self::DeliveriesPerSecond => "deliveries per second",
             Self::CoresBusy => "cores busy",
             Self::BusiestThread => "of CPU time in the busiest thread",
+            Self::Deliveries => "deliveries",
+            Self::Reconnects => "reconnects",
+            Self::Misdeliveries => "lost, doubled or out of order",
             Self::MedianLatency => "median latency",
             Self::P99Latency => "p99 latency",
             Self::IdleBytes => "memory per connection",
@@ -52,6 +58,7 @@ impl Metric {
     pub(super) fn show(self, value: f64) -> String {
         let (scaled, unit) = match self {
             Self::CoresBusy => return format!("{value:.2}"),
+            Self::Deliveries | Self::Reconnects | Self::Misdeliveries => return format!("{value}"),
             Self::BusiestThread | Self::FirstTry => return format!("{:.0}%", value * 100.0),
             Self::MedianLatency | Self::P99Latency => (value * 1e3, "ms"),
             Self::CpuPerEvent => (value * 1e6, "µs"),

@@ -15,34 +15,51 @@ enum Bound {
 #[derive(Clone, Copy)]
 enum Against {
     Nothing,
-    Bun,
+    Peer(Server),
     Own(Workload, Metric),
 }
 
 const TARGETS: &[(Workload, Metric, Against, Bound)] = {
-    use Against::{Bun, Nothing, Own};
+    use Against::{Nothing, Own, Peer};
     use Bound::{AtLeast, AtMost};
     use Metric::*;
     use Workload::*;
+    const BUN: Against = Peer(Server::Bun);
     const COZY_BYTES: Against = Own(Burst, BytesPerCpuSecond);
     const COZY_DELIVERIES: Against = Own(Burst, DeliveriesPerCpuSecond);
     &[
-        (Burst, DeliveriesPerCpuSecond, Bun, AtLeast(3.0)),
-        (Rooms, DeliveriesPerCpuSecond, Bun, AtLeast(1.3)),
-        (Steady, DeliveriesPerCpuSecond, Bun, AtLeast(1.0)),
-        (Steady, P99Latency, Bun, AtMost(1.0)),
+        (Burst, DeliveriesPerCpuSecond, BUN, AtLeast(3.0)),
+        (Rooms, DeliveriesPerCpuSecond, BUN, AtLeast(1.3)),
+        (Steady, DeliveriesPerCpuSecond, BUN, AtLeast(1.0)),
+        (Steady, P99Latency, BUN, AtMost(1.0)),
         (Idle, IdleBytes, Nothing, AtMost(1536.0)),
         (Idle, IdleBytesAfterLarge, Nothing, AtMost(1536.0)),
         (BurstFreesdn, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
         (BurstMosaic, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
         (BurstRecord, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
-        (BurstTls, DeliveriesPerCpuSecond, Bun, AtLeast(1.5)),
+        (BurstTls, DeliveriesPerCpuSecond, BUN, AtLeast(1.5)),
         (
             BurstNats,
             DeliveriesPerCpuSecond,
             COZY_DELIVERIES,
             AtLeast(0.8),
         ),
+        (
+            BurstHistoryNats,
+            DeliveriesPerCpuSecond,
+            Own(BurstHistory, DeliveriesPerCpuSecond),
+            AtLeast(0.5),
+        ),
+        (BurstStreams, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
+        (
+            BurstStreams,
+            DeliveriesPerCpuSecond,
+            Peer(Server::Nchan),
+            AtLeast(3.0),
+        ),
+        (IdleStreams, IdleBytes, Nothing, AtMost(1536.0)),
+        (Resume, Misdeliveries, Nothing, AtMost(0.0)),
+        (ResumeNats, Misdeliveries, Nothing, AtMost(0.0)),
         // A cost per delivery of at most 1.3 times.
         (
             Burst10k,
@@ -71,7 +88,7 @@ pub(super) fn rows(results: &Results) -> Vec<Vec<String>> {
     let row = |&(workload, metric, against, bound): &(Workload, Metric, Against, Bound)| {
         let (divisor, name) = match against {
             Against::Nothing => (1.0, String::new()),
-            Against::Bun => (results.median(workload, metric, Server::Bun)?, "Bun".into()),
+            Against::Peer(peer) => (results.median(workload, metric, peer)?, peer.to_string()),
             Against::Own(other, figure) => {
                 let name = if other == workload {
                     figure.label().into()

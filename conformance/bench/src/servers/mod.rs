@@ -34,6 +34,7 @@ pub(crate) enum Server {
     Nats,
     Axum,
     Bare,
+    Nchan,
 }
 
 /// How a server is run.
@@ -46,6 +47,16 @@ pub(crate) enum Setup {
     BothCores,
     /// Two gateways and NATS: one takes the events, the other has the subscribers.
     Cluster,
+    /// The gateway, with a Mercure hub that has every event kept.
+    History,
+    /// Both of those, with the load in this dialect.
+    ClusterWithHistory(Wire),
+}
+
+impl Setup {
+    pub(crate) fn is_cluster(self) -> bool {
+        matches!(self, Self::Cluster | Self::ClusterWithHistory(_))
+    }
 }
 
 #[derive(Debug)]
@@ -83,7 +94,7 @@ impl Launcher {
         let path = directory.path();
         let [address, second, broker_address] = free_addresses()?;
         let mut target = Target {
-            wire: if let Setup::Dialect(wire) = setup {
+            wire: if let Setup::Dialect(wire) | Setup::ClusterWithHistory(wire) = setup {
                 wire
             } else {
                 Wire::Cozy
@@ -97,7 +108,7 @@ impl Launcher {
         };
         let (mut nodes, mut broker) = (Vec::new(), None);
         match server {
-            Server::Gateway if setup == Setup::Cluster => {
+            Server::Gateway if setup.is_cluster() => {
                 broker =
                     Some(self.nats(path, broker_address, "jetstream { store_dir: broker }")?);
                 for (name, address) in [("gateway", address), ("publishing-gateway", second)] {
@@ -110,6 +121,17 @@ impl Launcher {
                 let websocket = format!(r#"websocket {{ listen: "{address}", no_tls: true }}"#);
                 nodes.push(self.nats(path, second, &websocket)?);
                 (target.wire, target.publish_at) = (Wire::Nats, second);
+            }
+            Server::Nchan => {
+                let config = include_str!("../peers/nchan.conf");
+                fs::write(
+                    path.join("nginx.conf"),
+                    config.replace("ADDRESS", &address.to_string()),
+                )?;
+                let mut command = Command::new(programs::NGINX);
+                command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]);
+                nodes.push(self.spawn(command.arg(path), "nchan", setup)?);
+                target.wire = Wire::Nchan;
             }
             Server::Bun => {
                 fs::write(path.join("bun.ts"), crate::peers::BUN_SOURCE)?;
@@ -161,6 +183,9 @@ impl Launcher {
         match setup {
             Setup::Tls => config += "[tls]\ncert = 'cert.pem'\nkey = 'key.pem'\n",
             Setup::Dialect(Wire::FreeSdn) => writeln!(config, "[freesdn]\nsecret = '{secret}'")?,
+            Setup::Dialect(Wire::Mercure) | Setup::History | Setup::ClusterWithHistory(_) => {
+                writeln!(config, "[mercure]\nsecret = '{secret}'\ntenant = '{HOST}'")?;
+            }
             Setup::Dialect(Wire::Record) => config += "[record]\n",
             Setup::Dialect(Wire::Mosaic) => {
                 writeln!(config, "[mosaic]\ntopics = ['{MOSAIC_TOPIC}']")?;
@@ -221,6 +246,11 @@ impl Running {
         self.nodes[0].id()
     }
 
+    /// With SIGKILL. The last node is the one that is published to.
+    pub(crate) fn kill_all_but_the_last_node(&mut self) {
+        self.nodes.drain(..self.nodes.len() - 1);
+    }
+
     /// Of all nodes together, without a broker.
     pub(crate) fn cpu_time(&self) -> Result<Duration> {
         self.nodes.iter().map(|node| os::cpu_time(node.id())).sum()
@@ -235,6 +265,7 @@ impl fmt::Display for Server {
             Self::Nats => "NATS",
             Self::Axum => "axum",
             Self::Bare => "bare loop",
+            Self::Nchan => "Nchan",
         })
     }
 }

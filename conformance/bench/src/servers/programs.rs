@@ -12,6 +12,10 @@ use crate::workloads::Workload;
 const BUN_VERSION: &str = "1.5.0";
 const NATS_VERSION: &str = "2.15.1";
 
+/// Where Debian puts them.
+pub(super) const NGINX: &str = "/usr/sbin/nginx";
+const NCHAN_MODULE: &str = "/usr/lib/nginx/modules/ngx_nchan_module.so";
+
 /// Where the programs are. Only those that the plan needs are sure to exist.
 #[derive(Debug)]
 pub(crate) struct Programs {
@@ -29,6 +33,11 @@ impl Programs {
         let target = target_directory(&workspace)?;
         let directory = target.join("bench");
         fs::create_dir_all(&directory)?;
+
+        ensure!(
+            !runs(Server::Nchan) || Path::new(NCHAN_MODULE).exists(),
+            "install Debian's libnginx-mod-nchan, or leave Nchan out with --servers"
+        );
 
         if gateway.is_none() && runs(Server::Gateway) {
             run(cargo(&workspace).args([
@@ -65,8 +74,10 @@ impl Programs {
 
         let prefix = directory.join(format!("nats-{NATS_VERSION}"));
         let nats = prefix.join("bin/nats-server");
-        let needs_nats =
-            runs(Server::Nats) || plan.contains(&(Workload::BurstNats, Server::Gateway));
+        let needs_nats = runs(Server::Nats)
+            || plan
+                .iter()
+                .any(|(workload, _)| workload.setup().is_cluster());
         if needs_nats && !nats.exists() {
             run(Command::new("python3")
                 .args(["-m", "pip", "install", "--quiet", "--target"])

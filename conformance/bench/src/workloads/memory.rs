@@ -25,6 +25,10 @@ pub(super) fn idle(server: &Running) -> Result<Figures> {
     let each = || anyhow::Ok((settled_memory(server)? - before) / shape.subscribers as f64);
     let mut load = Load::join(&server.target, shape)?;
     let idle = each()?;
+    if server.target.wire.is_event_stream() {
+        // Its client sends nothing, and large events would be measured in history.
+        return Ok(vec![(Metric::IdleBytes, idle)]);
+    }
     load.round_trip(LARGE_COMMAND)?;
     load.flood(1, times(shape.requests_per_lap()))?;
     Ok(vec![

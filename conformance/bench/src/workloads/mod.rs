@@ -3,6 +3,7 @@
 mod flood;
 mod latency;
 mod memory;
+mod resume;
 mod throughput;
 
 use std::fmt;
@@ -31,6 +32,12 @@ pub(crate) enum Workload {
     BurstRecord,
     /// Burst published on one gateway, with the subscribers on another
     BurstNats,
+    /// Burst, with every event kept in history
+    BurstHistory,
+    /// Burst-history published on one gateway, with the subscribers on another
+    BurstHistoryNats,
+    /// Burst over event streams, with history
+    BurstStreams,
     /// Burst with 10,000 subscribers
     #[value(name = "burst-10k")]
     Burst10k,
@@ -46,6 +53,12 @@ pub(crate) enum Workload {
     Quiet,
     /// Memory of the 10,000 of rooms, before and after a large message each way
     Idle,
+    /// Idle, with event streams over HTTP/1.1
+    IdleStreams,
+    /// Event streams that are cut about every 15 s, while all get two events a second
+    Resume,
+    /// Resume on two gateways, one of which is killed halfway
+    ResumeNats,
     /// Publishing to one subscriber, beside 1,000 unrelated subscriptions
     #[value(name = "publish-1k")]
     Publish1k,
@@ -68,46 +81,62 @@ pub(crate) struct Trial<'a> {
     pub(crate) launcher: &'a Launcher,
     pub(crate) server: Server,
     pub(crate) duration: Duration,
+    pub(crate) resume_clients: usize,
 }
 
 pub(crate) type Figures = Vec<(Metric, f64)>;
 
 impl Workload {
     pub(crate) fn servers(self) -> &'static [Server] {
-        use Server::{Axum, Bare, Bun, Gateway, Nats};
+        use Server::{Axum, Bare, Bun, Gateway, Nats, Nchan};
         match self {
             Self::Burst | Self::Rooms | Self::Steady => &[Gateway, Bun, Nats, Axum, Bare],
             Self::Idle => &[Gateway, Bun, Nats, Axum],
             Self::BurstTls | Self::Quiet | Self::Connects => &[Gateway, Bun],
             Self::Burst10k => &[Gateway, Bare],
+            Self::BurstStreams => &[Gateway, Nchan],
             _ => &[Gateway],
         }
     }
 
-    pub(crate) fn run(self, trial: &Trial<'_>) -> Result<Figures> {
-        let setup = match self {
+    pub(crate) fn setup(self) -> Setup {
+        match self {
             Self::BurstFreesdn => Setup::Dialect(Wire::FreeSdn),
             Self::BurstMosaic => Setup::Dialect(Wire::Mosaic),
             Self::BurstRecord => Setup::Dialect(Wire::Record),
+            Self::BurstStreams | Self::IdleStreams | Self::Resume => Setup::Dialect(Wire::Mercure),
+            Self::BurstHistory => Setup::History,
             Self::BurstNats => Setup::Cluster,
+            Self::BurstHistoryNats => Setup::ClusterWithHistory(Wire::Cozy),
+            Self::ResumeNats => Setup::ClusterWithHistory(Wire::Mercure),
             Self::BurstTls => Setup::Tls,
             Self::Cores => Setup::BothCores,
             _ => Setup::Plain,
-        };
-        let (server, duration) = (&trial.launcher.start(trial.server, setup)?, trial.duration);
+        }
+    }
+
+    pub(crate) fn run(self, trial: &Trial<'_>) -> Result<Figures> {
+        let server = &mut trial.launcher.start(trial.server, self.setup())?;
+        let duration = trial.duration;
         match self {
             Self::Burst
             | Self::BurstFreesdn
             | Self::BurstMosaic
             | Self::BurstRecord
             | Self::BurstNats
+            | Self::BurstHistory
+            | Self::BurstHistoryNats
+            | Self::BurstStreams
             | Self::BurstTls => throughput::burst(server, 1000, duration),
             Self::Burst10k => throughput::burst(server, 10_000, duration),
             Self::Cores => throughput::cores(server, duration),
             Self::Rooms => throughput::rooms(server, duration),
             Self::Steady => latency::steady(server, duration),
             Self::Quiet => latency::quiet(server, duration),
-            Self::Idle => memory::idle(server),
+            Self::Idle | Self::IdleStreams => memory::idle(server),
+            Self::Resume | Self::ResumeNats => {
+                resume::resume(server, trial.resume_clients, duration)
+            }
             Self::Publish1k => throughput::publish(server, 1, duration),
             Self::Publish1m => throughput::publish(server, 1000, duration),
             Self::Connects => throughput::connects(server, duration),
