@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use isogloss_core::broker::{Broker, Interest, Node};
+use isogloss_core::history;
 use isogloss_core::storage::{Replica, Storage, StorageError, Table, TableSpec};
 use isogloss_core::{Event, PublishError, Unavailable, async_trait};
 use parking_lot::{Mutex, RwLock};
@@ -15,6 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::events::{self, Interests};
+use crate::history::History;
 use crate::link::{Link, Past, random};
 use crate::stream::Journal;
 use crate::subject::Subjects;
@@ -106,6 +108,7 @@ impl Nats {
 #[async_trait]
 impl Broker for Nats {
     async fn publish(&self, _: &Node, events: Vec<Event>) -> Result<(), PublishError> {
+        events::check_routable(&events)?;
         Ok(events::publish(&self.links.current(), &events).await?)
     }
 
@@ -144,6 +147,10 @@ impl Broker for Nats {
         link.guard(self.local.interests.settled(link.id)).await
     }
 
+    fn journal(&self) -> Option<Arc<dyn history::Journal>> {
+        Some(Arc::new(History::new(self)))
+    }
+
     fn health(&self) -> Result<(), Unavailable> {
         let link = self.links.current();
         link.check()?;
@@ -178,6 +185,15 @@ impl Local {
         let nodes = self.nodes.read().clone();
         for node in nodes {
             node.deliver(events).await;
+        }
+    }
+
+    pub(crate) async fn open_history(&self) {
+        let nodes = self.nodes.read().clone();
+        for node in nodes {
+            if let Err(error) = node.open_history().await {
+                tracing::error!(%error, "cannot follow the history that other nodes keep");
+            }
         }
     }
 

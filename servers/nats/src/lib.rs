@@ -2,7 +2,7 @@
 //!
 //! [`Nats`] is both a hub's [`Broker`](isogloss_core::broker::Broker) and its
 //! [`Storage`](isogloss_core::storage::Storage). Events travel over core NATS, to the nodes that
-//! have subscribers for them. Tables are JetStream streams, which every node follows.
+//! have subscribers for them. Tables and history are JetStream streams, which every node follows.
 //!
 //! ```
 //! use isogloss_core::{Event, Hub};
@@ -34,6 +34,7 @@ mod builder;
 mod cluster;
 mod error;
 mod events;
+mod history;
 mod link;
 #[cfg(feature = "record")]
 mod record;

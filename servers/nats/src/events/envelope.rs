@@ -41,6 +41,21 @@ struct Carried<'a> {
     bytes: Bytes,
     dialect: Option<&'a str>,
     position: Option<u64>,
+    /// Left out where it can be, since the first release reads no such field.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    without: Option<&'a str>,
+}
+
+/// Refuses an event with several topics, of which only the first would choose the nodes that get it.
+pub(crate) fn check_routable(events: &[Event]) -> Result<(), PublishError> {
+    match events.iter().position(|it| it.topics().nth(1).is_some()) {
+        Some(index) => Err(PublishError::Invalid {
+            index,
+            field: "topic",
+            problem: "has alternates, which a cluster carries only for a kept event".into(),
+        }),
+        None => Ok(()),
+    }
 }
 
 /// Refuses an event that would not fit in a message, naming its largest field.
@@ -84,6 +99,7 @@ pub(super) fn encode(header: Header, batch: &[Event], places: &[u32]) -> Bytes {
             bytes: event.bytes().clone(),
             dialect: event.dialect(),
             position: event.position(),
+            without: event.excluded_dialect(),
         }
     });
     wire::append(&mut out, &carried.collect::<Vec<_>>());
@@ -123,6 +139,7 @@ impl Carried<'_> {
         event = set(event, json(self.meta)?, Event::with_meta);
         event = set(event, self.to, Event::with_audience);
         event = set(event, self.dialect, Event::with_dialect);
+        event = set(event, self.without, Event::without_dialect);
         Ok(set(event, self.position, Event::with_position))
     }
 }
@@ -130,11 +147,15 @@ impl Carried<'_> {
 fn fields(event: &Event) -> [(&'static str, usize); 9] {
     let json = |json: Option<&Json>| json.map_or(0, |json| json.as_str().len());
     let users = event.audience().unwrap_or_default();
+    let dialects = [event.dialect(), event.excluded_dialect()];
     [
         ("tenant", event.tenant().len()),
         ("topic", event.topic().len()),
         ("id", event.id().map_or(0, str::len)),
-        ("dialect", event.dialect().map_or(0, str::len)),
+        (
+            "dialect",
+            dialects.into_iter().flatten().map(str::len).sum(),
+        ),
         ("to", users.iter().map(|user| user.len() + 5).sum()),
         ("bytes", event.bytes().len()),
         ("meta", json(event.meta())),
@@ -169,6 +190,7 @@ mod tests {
             .with_audience([long.as_str(), ""])
             .with_bytes(vec![0xff; 70_000])
             .with_dialect("d")
+            .without_dialect("e")
             .with_position(u64::MAX);
         let for_no_one = Event::new("b").with_audience([""; 0]);
         let batch = [Event::new("a"), full, for_no_one];

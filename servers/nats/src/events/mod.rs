@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use tokio::task::JoinSet;
 
-pub(crate) use envelope::check_sizes;
+pub(crate) use envelope::{check_routable, check_sizes};
 pub(crate) use inbox::{Inbox, on_event};
 pub(crate) use interests::Interests;
 pub(crate) use outlet::{Outlet, publish};

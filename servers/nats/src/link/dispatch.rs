@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::{LAME_DUCK, Link, NodeId, neighbours, random};
-use crate::events;
 use crate::socket::{Incoming, Lost, Message, Reader, Sid};
 use crate::wire::{self, Signal};
+use crate::{events, history};
 
 const SIGNALS: Sid = 0;
 const PULSES: Sid = 1;
@@ -94,7 +94,16 @@ fn on_signal(link: &Arc<Link>, message: Message) -> Result<(), BoxError> {
         Signal::Resume(by) => link.outlet.resume(by),
         Signal::Ping => neighbours::answer(link, message, Vec::new(), 0),
         Signal::Reach(stream, position) => {
-            neighbours::answer(link, message, link.local.journals_of(&stream), position);
+            let journals = link.local.journals_of(&stream);
+            if journals.is_empty() && history::is_log(&link.local.subjects, &stream) {
+                let link = Arc::clone(link);
+                tokio::spawn(async move {
+                    history::join_in(&link.local, position).await;
+                    neighbours::answer(&link, message, Vec::new(), 0);
+                });
+            } else {
+                neighbours::answer(link, message, journals, position);
+            }
         }
     }
     Ok(())

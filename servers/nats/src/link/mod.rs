@@ -26,7 +26,7 @@ pub(crate) use dispatch::FIRST_EVENT_SID;
 use dispatch::Requests;
 use neighbours::Neighbours;
 pub(crate) use neighbours::Past;
-use rounds::Rounds;
+pub(crate) use rounds::Rounds;
 
 use crate::ConnectError;
 use crate::cluster::Local;

@@ -59,7 +59,6 @@ impl Past {
     }
 
     /// Whether a node of the first release runs, or did a moment ago and may be reconnecting.
-    #[cfg(feature = "record")]
     pub(crate) fn has_first_release(&self) -> bool {
         let heard = self.first_release_heard.lock();
         heard.is_some_and(|heard| heard.elapsed() < 4 * SILENCE)

@@ -7,14 +7,14 @@ use tokio::sync::Mutex;
 
 /// Runs one round at a time. Each serves all who asked before it began.
 #[derive(Default)]
-pub(super) struct Rounds {
+pub(crate) struct Rounds {
     begun: AtomicU64,
     finished: Mutex<u64>,
 }
 
 impl Rounds {
     /// Runs `round`, unless another that began after this call has succeeded. Cancel safe.
-    pub(super) async fn share(
+    pub(crate) async fn share(
         &self,
         round: impl Future<Output = Result<(), Unavailable>>,
     ) -> Result<(), Unavailable> {

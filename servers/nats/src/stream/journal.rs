@@ -137,7 +137,6 @@ impl Journal {
     }
 
     /// Waits until the node is no longer at `position`.
-    #[cfg(feature = "record")]
     pub(crate) async fn moved(&self, position: u64) {
         let mut progress = self.progress.subscribe();
         let moved = progress.wait_for(|it| it.position != position).await;

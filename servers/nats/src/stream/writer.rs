@@ -103,7 +103,6 @@ impl Journal {
     }
 
     /// Stores a message only if the last one of its subject is at `last`, or with 0 if there is none.
-    #[cfg(feature = "record")]
     pub(crate) async fn store_after(
         &self,
         link: &Link,

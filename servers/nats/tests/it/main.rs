@@ -3,6 +3,7 @@
 mod access;
 mod events;
 mod faults;
+mod history;
 mod limits;
 mod proxy;
 mod readiness;

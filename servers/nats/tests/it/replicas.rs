@@ -10,14 +10,14 @@ use crate::proxy::Proxy;
 use crate::server::NatsServer;
 use crate::support::{Node, TRY_AGAIN, jetstream, soon};
 
-struct Broker {
-    servers: Vec<NatsServer>,
+pub(crate) struct Broker {
+    pub(crate) servers: Vec<NatsServer>,
     /// The only way to each server's route port.
     routes: Vec<Proxy>,
 }
 
 impl Broker {
-    async fn start() -> Self {
+    pub(crate) async fn start() -> Self {
         let routes = join_all([(); 3].map(|()| Proxy::start())).await;
         let urls: Vec<_> = routes.iter().map(Proxy::url).collect();
         let mut servers = Vec::new();

@@ -61,10 +61,17 @@ impl NatsServer {
         fs::remove_dir_all(self.dir.path().join("store")).unwrap();
     }
 
-    #[allow(dead_code, reason = "the gateway's tests use it")]
     pub(crate) fn replace_data(&self, store: &std::path::Path) {
         self.lose_data();
         fs::rename(store, self.dir.path().join("store")).unwrap();
+    }
+
+    /// Copies the store of a server that is not running, and tells where to.
+    pub(crate) fn back_up(&self) -> std::path::PathBuf {
+        let mut copy = Command::new("cp");
+        copy.args(["-R", "store", "backup"]).current_dir(&self.dir);
+        assert!(copy.status().unwrap().success());
+        self.dir.path().join("backup")
     }
 
     pub(crate) fn freeze(&self) {
