@@ -9,6 +9,7 @@ use crate::auth::Revocations;
 use crate::broker::{Broker, LocalBroker, Node};
 use crate::history::{History, Journal};
 use crate::outbox::{Bounds, Budget};
+use crate::stats::Counted;
 use crate::storage::{MemoryStorage, Storage, StorageError};
 
 /// Chooses a [`Hub`]'s broker, storage and bounds.
@@ -102,7 +103,10 @@ impl HubBuilder {
         let hub = Hub(Arc::new_cyclic(|weak| Shared {
             history: History::new(Node(weak.clone()), journal, self.history_bytes),
             broker: self.broker,
-            storage: self.storage,
+            storage: Counted {
+                inner: self.storage,
+                failures: Arc::default(),
+            },
             bounds: Bounds {
                 outbox_bytes: self.outbox_bytes,
                 patience: self.patience,

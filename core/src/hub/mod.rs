@@ -23,7 +23,7 @@ use crate::auth::Revocations;
 use crate::broker::{Broker, Node};
 use crate::history::History;
 use crate::outbox::Bounds;
-use crate::stats::{Stats, Traffic};
+use crate::stats::{Counted, Stats, Traffic};
 use crate::storage::{Storage, StorageError};
 use crate::transport::{Mount, WeakMount};
 use crate::{CloseReason, Event, Peer, Skip, Unavailable};
@@ -34,7 +34,7 @@ pub struct Hub(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     broker: Box<dyn Broker>,
-    storage: Box<dyn Storage>,
+    storage: Counted<dyn Storage>,
     history: History,
     bounds: Bounds,
     node: Node,
@@ -83,7 +83,7 @@ impl Hub {
 
     /// Where dialects keep their state.
     pub fn storage(&self) -> &dyn Storage {
-        &*self.0.storage
+        &self.0.storage
     }
 
     /// Waits until the [history](crate::history) is loaded, if a mounted dialect keeps any. That
@@ -98,7 +98,13 @@ impl Hub {
     /// Counters and gauges. This looks at every connection, so call it at a human pace.
     pub fn stats(&self) -> Stats {
         let (budget, history) = (&self.bounds().budget, self.history().stats());
-        Stats::gather(&self.mounts(), &self.0.traffic, budget, history)
+        let failures = self.0.storage.failures.get();
+        Stats::gather(&self.mounts(), &self.0.traffic, budget, history, failures)
+    }
+
+    /// Counts a failed write to files that a dialect keeps beside the hub's tables.
+    pub fn count_storage_failure(&self) {
+        self.0.storage.failures.add(1);
     }
 
     /// Counts an event that the named dialect could not [absorb](crate::Dialect::absorb).

@@ -51,7 +51,7 @@ impl Counter {
         self.0.fetch_add(count as u64, Relaxed);
     }
 
-    pub(super) fn get(&self) -> u64 {
+    pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 }

@@ -1,6 +1,7 @@
 //! What a hub is doing, from [`Hub::stats`](crate::Hub::stats). Counts run from its start.
 
 mod counters;
+mod failures;
 mod refusals;
 mod skips;
 mod traffic;
@@ -8,7 +9,8 @@ mod traffic;
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
-pub(crate) use counters::Counters;
+pub(crate) use counters::{Counter, Counters};
+pub(crate) use failures::Counted;
 pub use skips::SkipStats;
 pub(crate) use traffic::Traffic;
 
@@ -24,6 +26,8 @@ pub struct Stats {
     pub events: u64,
     /// The memory that all outboxes hold, a shared frame counting once.
     pub outbox_memory: usize,
+    /// Writes that could not be stored, as on a full disk.
+    pub storage_failures: u64,
     /// Each mounted dialect.
     pub dialects: Vec<DialectStats>,
     /// The 20 topics with the most events lately, the busiest first.
@@ -128,6 +132,7 @@ impl Stats {
         traffic: &Traffic,
         budget: &Budget,
         history: HistoryStats,
+        storage_failures: u64,
     ) -> Self {
         let mut behind = Vec::new();
         let dialects = mounts
@@ -138,6 +143,7 @@ impl Stats {
         Self {
             events: traffic.events(),
             outbox_memory: budget.used(),
+            storage_failures,
             dialects,
             busiest_topics: traffic.busiest(TOP),
             slowest_peers: behind.into_iter().take(TOP).map(|(_, peer)| peer).collect(),

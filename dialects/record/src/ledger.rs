@@ -76,7 +76,8 @@ impl Ledger {
                 let codes = committed.verdicts.iter().map(|verdict| verdict.code);
                 Ok((codes.collect(), events, committed.growth))
             })
-            .await?;
+            .await
+            .inspect_err(|_| self.hub.count_storage_failure())?;
         *grown += growth;
         self.hub.deliver(&events).await;
         Ok(codes)

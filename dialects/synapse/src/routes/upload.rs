@@ -65,7 +65,7 @@ async fn take_torrent(
     body: Body,
 ) -> Result<(), CommandError> {
     let mut metainfo = Vec::new();
-    receive(body, offer.size, &mut metainfo).await?;
+    receive(shared, body, offer.size, &mut metainfo).await?;
     let call = shared.call(offer.principal());
     let add = async {
         let id = shared
@@ -87,15 +87,17 @@ async fn take_files(
     path: &str,
     body: Body,
 ) -> Result<(), CommandError> {
-    let spool = tempfile::tempfile_in(&shared.spool_dir).map_err(cannot_keep)?;
+    let spool =
+        tempfile::tempfile_in(&shared.spool_dir).map_err(|error| cannot_keep(shared, error))?;
     let mut spool = tokio::fs::File::from_std(spool);
-    receive(body, offer.size, &mut spool).await?;
+    receive(shared, body, offer.size, &mut spool).await?;
     let archive = Archive::check(spool.into_std().await, offer.size).await?;
     let call = shared.call(offer.principal());
     shared.backend().add_files(&call, path, archive).await
 }
 
 async fn receive(
+    shared: &Shared,
     mut body: Body,
     size: u64,
     out: &mut (impl AsyncWrite + Unpin),
@@ -109,6 +111,7 @@ async fn receive(
         return Err(wrong_size("longer"));
     }
     let broken = |error: http::BodyError| CommandError::transfer_failed(error.to_string());
+    let cannot_keep = |error| cannot_keep(shared, error);
     let mut left = size;
     while let Some(piece) = body.next().await.map_err(broken)? {
         left = left
@@ -122,7 +125,8 @@ async fn receive(
     out.flush().await.map_err(cannot_keep)
 }
 
-fn cannot_keep(error: io::Error) -> CommandError {
+fn cannot_keep(shared: &Shared, error: io::Error) -> CommandError {
+    shared.hub.count_storage_failure();
     tracing::error!(%error, "an upload could not be spooled");
     CommandError::transfer_failed(format!("the upload could not be kept: {error}"))
 }
