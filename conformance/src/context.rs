@@ -1,6 +1,10 @@
 //! Everything that one case can reach.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::AtomicUsize},
+    time::Duration,
+};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use parking_lot::Mutex;
@@ -35,6 +39,8 @@ pub(crate) struct Run {
     pub(crate) revoke: Option<Hook>,
     /// Login cookies by user name. Servers limit logins, so cases share them.
     pub(crate) logins: Mutex<HashMap<String, String>>,
+    /// How many of FreeSDN's disposable users have been handed out.
+    pub(crate) spent_users: AtomicUsize,
 }
 
 impl Context {

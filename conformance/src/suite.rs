@@ -110,6 +110,7 @@ impl Suite {
                 .as_ref()
                 .map(|hook| hook.relative_to(hooks)),
             logins: Default::default(),
+            spent_users: Default::default(),
         });
         let mut outcomes = Vec::new();
         for case in cases(self.dialect).filter(|case| self.selects(case)) {

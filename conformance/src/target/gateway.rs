@@ -147,6 +147,7 @@ impl FreeSdn {
             secret: secrets.find("freesdn.secret", &self.secret)?,
             token: None,
             organization,
+            users: Vec::new(),
             sites: sites.or(self.sites.is_empty().then(|| SITES.map(str::to_owned))),
             grants_claim: Some("site_grants".to_owned()),
             allowed_origin: self.origins.into_iter().next(),

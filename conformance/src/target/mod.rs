@@ -101,6 +101,7 @@ impl Target {
     }
 
     fn new(settings: Settings, directory: &Path) -> Result<Self, String> {
+        settings.freesdn.check()?;
         let hook = |name: &str, described: &Option<settings::HookSettings>| {
             let hook = described
                 .as_ref()

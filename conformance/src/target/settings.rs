@@ -111,6 +111,8 @@ pub(crate) struct FreeSdn {
     pub(crate) secret: Option<String>,
     pub(crate) token: Option<String>,
     pub(crate) organization: Option<String>,
+    /// With none, the server must accept users that the suite makes up.
+    pub(crate) users: Vec<FreeSdnUser>,
     pub(crate) sites: Option<[String; 2]>,
     /// The claim that lists a user's site grants, where a token can carry them.
     pub(crate) grants_claim: Option<String>,
@@ -119,6 +121,17 @@ pub(crate) struct FreeSdn {
     pub(crate) max_connections_per_user: Option<usize>,
     pub(crate) max_subscriptions: Option<usize>,
     pub(crate) messages_per_second: Option<usize>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct FreeSdnUser {
+    pub(crate) id: String,
+    #[serde(default)]
+    pub(crate) token_version: u32,
+    /// The suite may revoke this user, and uses them for nothing else.
+    #[serde(default)]
+    pub(crate) disposable: bool,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -148,6 +161,24 @@ pub(crate) struct Synapse {
     pub(crate) tenant: Option<String>,
     /// Whether the server runs torrents or refuses to. Unknown if absent.
     pub(crate) commands: Option<bool>,
+}
+
+impl FreeSdn {
+    pub(crate) fn lasting_users(&self) -> impl Iterator<Item = &FreeSdnUser> {
+        self.users.iter().filter(|user| !user.disposable)
+    }
+
+    pub(super) fn check(&self) -> Result<(), &'static str> {
+        if self.users.is_empty() {
+            Ok(())
+        } else if self.lasting_users().next().is_none() {
+            Err("`freesdn.users` needs one who is not disposable")
+        } else if self.organization.is_none() {
+            Err("`freesdn.users` needs `freesdn.organization`")
+        } else {
+            Ok(())
+        }
+    }
 }
 
 impl MosaicUser {

@@ -171,6 +171,11 @@ fn an_error_in_a_description_names_the_line_and_never_the_value() {
             "line 2: unknown field `secrte`",
         ),
         ("events.bearer = \"31337\"", "`events`: give either"),
+        ("freesdn.users = [{ id = 'a' }]", "`freesdn.organization`"),
+        (
+            "freesdn.users = [{ id = 'a', disposable = true }]",
+            "not disposable",
+        ),
     ];
     for (description, expected) in descriptions {
         let error = Target::from_toml(description).unwrap_err().to_string();

@@ -200,20 +200,21 @@ pub(super) const REVALIDATION: Requirement = Requirement {
 };
 
 async fn revoke(sdn: &FreeSdn<'_>) -> Verdict {
+    let version = u64::from(sdn.token_version) + 1;
     sdn.cx
-        .revoke(json!({"tenant": sdn.organization, "user": sdn.user, "token_version": 1}))
+        .revoke(json!({"tenant": sdn.organization, "user": sdn.user, "token_version": version}))
         .await
 }
 
 async fn on_connect(cx: &Context) -> Verdict {
-    let sdn = FreeSdn::new(cx);
+    let sdn = FreeSdn::disposable(cx)?;
     let token = sdn.mint(json!({}))?;
     revoke(&sdn).await?;
     cx.eventually(|| refused(cx, &token)).await
 }
 
 async fn periodic(cx: &Context) -> Verdict {
-    let sdn = FreeSdn::new(cx);
+    let sdn = FreeSdn::disposable(cx)?;
     let mut socket = sdn.open_as(json!({})).await?;
     revoke(&sdn).await?;
     socket.patience += Duration::from_secs(300);
@@ -222,9 +223,9 @@ async fn periodic(cx: &Context) -> Verdict {
 }
 
 async fn at_once(cx: &Context) -> Verdict {
-    let sdn = FreeSdn::new(cx);
+    let sdn = FreeSdn::disposable(cx)?;
     let mut socket = sdn.open_as(json!({})).await?;
-    let mut colleague = sdn.open_as(json!({"sub": uuid()})).await?;
+    let mut colleague = sdn.open_as(sdn.user_at(0)?).await?;
     revoke(&sdn).await?;
     socket.expect(json!({"type": "session_revoked"})).await?;
     socket.closed_with(1008).await?;

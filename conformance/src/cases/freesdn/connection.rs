@@ -93,26 +93,31 @@ pub(super) fn reachable(limit: usize, most: usize) -> Verdict<usize> {
     )))
 }
 
-/// A new user's token, and as many sockets as that user may have.
+fn cap_per_user(cx: &Context) -> usize {
+    cx.settings().freesdn.max_connections_per_user.unwrap_or(25)
+}
+
+/// The user's token, and as many sockets as that user may have.
 async fn at_cap(sdn: &FreeSdn<'_>) -> Verdict<(String, Vec<Socket>)> {
-    let cap = sdn
-        .cx
-        .settings()
-        .freesdn
-        .max_connections_per_user
-        .unwrap_or(25);
     let (token, mut sockets) = (sdn.mint(json!({}))?, Vec::new());
-    for _ in 0..reachable(cap, MOST_SOCKETS)? {
-        sockets.push(sdn.open_with(&token).await?);
+    // A listed user's sockets of one case may not have been noticed as closed by the next.
+    let cx = sdn.cx.clone();
+    sdn.cx.afterwards(async move {
+        let sdn = FreeSdn::new(&cx);
+        cx.eventually(|| sdn.open_as(json!({}))).await.map(drop)
+    });
+    for _ in 0..reachable(cap_per_user(sdn.cx), MOST_SOCKETS)? {
+        sockets.push(sdn.cx.eventually(|| sdn.open_with(&token)).await?);
     }
     Ok((token, sockets))
 }
 
 async fn per_user_frame(cx: &Context) -> Verdict {
     let sdn = FreeSdn::new(cx);
+    let colleague = sdn.user_at(1)?;
     let (token, mut sockets) = at_cap(&sdn).await?;
     turned_away_with(&mut sdn.present(&token).await?, 1013).await?;
-    sdn.open_as(json!({"sub": uuid()})).await?;
+    sdn.open_as(colleague).await?;
     pong_is_next(&mut sockets[0]).await
 }
 
@@ -136,14 +141,16 @@ async fn global(cx: &Context) -> Verdict {
         cx.settings().freesdn.max_connections,
         "`freesdn.max_connections`",
     )?;
-    let stranger = || json!({"sub": uuid(), "org_id": uuid()});
+    let owner_of = |socket| sdn.user_at(socket / cap_per_user(cx).max(1));
+    let last = owner_of(reachable(cap, MOST_SOCKETS)?)?;
     let mut sockets = Vec::new();
-    for _ in 0..reachable(cap, MOST_SOCKETS)? {
+    for socket in 0..cap {
+        let owner = owner_of(socket)?;
         // The sockets of earlier cases may not all have been noticed as closed yet.
-        sockets.push(cx.eventually(|| sdn.open_as(stranger())).await?);
+        sockets.push(cx.eventually(|| sdn.open_as(owner.clone())).await?);
     }
     if let Ok(mut socket) = cx.upgrade(sdn.upgrade()).await? {
-        socket.send(auth(&sdn.mint(stranger())?)).await;
+        socket.send(auth(&sdn.mint(last)?)).await;
         turned_away_with(&mut socket, 1013).await?;
     }
     for mut socket in sockets {

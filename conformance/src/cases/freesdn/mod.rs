@@ -7,7 +7,7 @@ mod connection;
 mod events;
 mod subscriptions;
 
-use std::ops::Range;
+use std::{ops::Range, sync::atomic::Ordering::Relaxed};
 
 use async_trait::async_trait;
 use jsonwebtoken::Algorithm;
@@ -36,6 +36,7 @@ pub(super) const REQUIREMENTS: &[Requirement] = &[
 pub(super) struct FreeSdn<'a> {
     cx: &'a Context,
     user: String,
+    token_version: u32,
     organization: String,
     /// An event name that only this case uses.
     name: String,
@@ -49,19 +50,51 @@ impl<'a> FreeSdn<'a> {
             .organization
             .clone()
             .unwrap_or_else(uuid);
+        let listed = cx.settings().freesdn.lasting_users().next();
         Self {
             cx,
-            user: uuid(),
+            user: listed.map_or_else(uuid, |user| user.id.clone()),
+            token_version: listed.map_or(0, |user| user.token_version),
             organization,
             name: format!("device.{}", cx.tag),
         }
     }
 
+    /// As a user whom no other case meets, and who may be revoked.
+    fn disposable(cx: &'a Context) -> Verdict<Self> {
+        let users = &cx.settings().freesdn.users;
+        if users.is_empty() {
+            return Ok(Self::new(cx));
+        }
+        let mut disposable = users.iter().filter(|user| user.disposable);
+        let unspent = disposable.nth(cx.run.spent_users.fetch_add(1, Relaxed));
+        let user = need(unspent, "further disposable user in `freesdn.users`")?;
+        Ok(Self {
+            user: user.id.clone(),
+            token_version: user.token_version,
+            ..Self::new(cx)
+        })
+    }
+
+    /// The claims of the listed user at `place`, or of a new one. Cases run as the first.
+    fn user_at(&self, place: usize) -> Verdict<Value> {
+        let settings = &self.cx.settings().freesdn;
+        if settings.users.is_empty() {
+            return Ok(json!({"sub": uuid()}));
+        }
+        let wanted = format!(
+            "{} users in `freesdn.users` who are not disposable",
+            place + 1
+        );
+        let user = need(settings.lasting_users().nth(place), &wanted)?;
+        Ok(json!({"sub": user.id, "tv": user.token_version}))
+    }
+
     fn claims(&self, changes: Value) -> Value {
         let claims = json!({
             "iss": "freesdn", "aud": "freesdn-api", "type": "access",
-            "sub": self.user, "org_id": self.organization, "role": "viewer", "tv": 0,
-            "iat": jwt::now() - 10, "exp": jwt::now() + 1800,
+            "sub": self.user, "org_id": self.organization, "role": "viewer",
+            "tv": self.token_version, "iat": jwt::now() - 10, "exp": jwt::now() + 1800,
         });
         with(claims, changes)
     }

@@ -5,8 +5,12 @@ mod proxy;
 
 use std::time::Duration;
 
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use isogloss_conformance::{Dialect, Report, Status, Suite, Target};
+use isogloss_core::http::{self, Request, Route, StatusCode};
+use serde_json::{Value, json};
 
+use crate::stub;
 use crate::support::{API_KEY, Gateway, Home};
 
 /// All five dialects, with nothing but their secrets.
@@ -59,6 +63,56 @@ async fn freesdn() {
         &configured(Dialect::FreeSdn, "ws", &gateway).run().await,
         &[],
     );
+}
+
+#[tokio::test]
+async fn freesdn_with_only_the_users_of_its_database() {
+    const SECRET: &str = "freesdn-secret-for-the-conformance-run";
+    let backend = stub::serve(Route::new("/auth", |mut request: Request| async move {
+        let body = request.body_mut().read(usize::MAX).await.unwrap();
+        let asked: Value = serde_json::from_slice(&body).unwrap();
+        let claims = asked["credential"].as_str().unwrap().split('.').nth(1);
+        let claims = BASE64_URL_SAFE_NO_PAD.decode(claims.unwrap_or_default());
+        let claims: Value = serde_json::from_slice(&claims.unwrap_or_default()).unwrap_or_default();
+        let versions = [("ada", 3), ("bob", 0), ("temp", 1)];
+        let is_known =
+            |(id, version): &(&str, u32)| claims["sub"] == *id && claims["tv"] == *version;
+        if !versions.iter().any(is_known) {
+            return http::empty(StatusCode::UNAUTHORIZED);
+        }
+        let user = json!({"user": claims["sub"], "tenant": "acme", "token_version": claims["tv"]});
+        http::json(StatusCode::OK, &user)
+    }));
+    let config = format!("freesdn = {{ secret = '{SECRET}', auth = 'both', connections = 30 }}");
+    let gateway = Gateway::start(&format!("{config}\ncallback.url = '{backend}'")).await;
+    let run = async |users: &str| {
+        let description = format!(
+            "enforce_choices = true
+            revoke = {{ url = '/_isogloss/revoke', bearer = '{API_KEY}' }}
+            [freesdn]
+            secret = '{SECRET}'
+            organization = 'acme'
+            max_connections = 30
+            users = [{users}]"
+        );
+        let target = Target::from_toml(&description).unwrap();
+        let suite = suite(
+            Dialect::FreeSdn,
+            &format!("ws://{}", gateway.address),
+            target,
+        );
+        let cases = ["freesdn.cap", "auth.identity", "revalidation"];
+        cases.into_iter().fold(suite, Suite::only).run().await
+    };
+    let ada = "{ id = 'ada', token_version = 3 }";
+    let report = run(ada).await;
+    assert_conforms(&report, &["`freesdn.users`"]);
+    assert_eq!(report.passed(), 3, "{report}");
+
+    let others = "{ id = 'bob' }, { id = 'temp', token_version = 1, disposable = true }";
+    let report = run(&format!("{ada}, {others}")).await;
+    assert_conforms(&report, &["further disposable user"]);
+    assert_eq!(report.passed(), 6, "{report}");
 }
 
 /// A config file cannot give a password, so this gateway is described as anyone's server would be.
