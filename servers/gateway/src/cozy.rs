@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use isogloss_core::{BoxError, Event, Limits, async_trait};
 use isogloss_cozy::wire::{ClientMessage, SUBPROTOCOL, Selector};
-use isogloss_cozy::{Cozy, Token};
+use isogloss_cozy::{Cozy, Token, canonical_host};
 use isogloss_kit::{
     Auth, Config, Count, Example, Grant, Keys, Manifest, Period, Plugin, SecretSource, Setup, Size,
     Watch, apply,
@@ -47,7 +47,8 @@ impl Plugin for CozyTable {
             cozy = cozy.authenticator(setup.authenticator(NAME, self.auth, |_| Ok(Vec::new()))?);
         }
         for (host, tenant) in &self.hosts {
-            let is_host = host == ANY_HOST || host.parse::<http::uri::Authority>().is_ok();
+            let is_host =
+                host == ANY_HOST || canonical_host(host).parse::<http::uri::Authority>().is_ok();
             if !is_host || !(1..=Event::MAX_NAME_BYTES).contains(&tenant.len()) {
                 let problem = r#"expected entries such as "alice.example:8080" = "alice""#;
                 return Err(setup.config().error("cozy.hosts", problem).into());
@@ -87,7 +88,7 @@ impl Plugin for CozyTable {
         }
         let instance = self.instance(grant.host(), grant.tenant())?;
         Ok(Watch::new("/realtime/")
-            .header("host", instance)
+            .header("host", canonical_host(instance))
             .header("sec-websocket-protocol", SUBPROTOCOL)
             .send(ClientMessage::Auth(self.token(config, grant)?.into()).encode())
             .send(ClientMessage::Subscribe(Selector::new(topic)).encode()))
@@ -126,9 +127,9 @@ impl CozyTable {
 
     /// The tenant of a host, if it is served.
     fn tenant<'a>(&'a self, host: &'a str) -> Option<&'a str> {
-        let mut hosts = self.hosts.iter();
+        let (mut hosts, wanted) = (self.hosts.iter(), canonical_host(host));
         let named =
-            hosts.find_map(|(name, tenant)| name.eq_ignore_ascii_case(host).then_some(tenant));
+            hosts.find_map(|(name, tenant)| (canonical_host(name) == wanted).then_some(tenant));
         let mapped = named.or(self.hosts.get(ANY_HOST)).map(String::as_str);
         mapped.or(self.hosts.is_empty().then_some(host))
     }

@@ -49,6 +49,7 @@ async fn command(agents: Agents, request: Request) -> Result<Response, Failure> 
     let result = result.map_err(|error| {
         let status = match error {
             CommandError::NotConnected => StatusCode::NOT_FOUND,
+            CommandError::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             CommandError::Busy(_) => StatusCode::TOO_MANY_REQUESTS,
             CommandError::Failed(_) | CommandError::Disconnected => StatusCode::BAD_GATEWAY,
             CommandError::TimedOut => StatusCode::GATEWAY_TIMEOUT,

@@ -85,9 +85,6 @@ impl Reports {
 impl Handler for Reports {
     async fn connected(&self, agent: &Agent) -> Option<Vec<Json>> {
         let answer = self.pass_on("connected", agent, None).await;
-        if self.backend.is_none() {
-            return Some(Vec::new());
-        }
         Some(answer?.json::<Welcome>()?.schedules)
     }
 

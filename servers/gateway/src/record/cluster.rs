@@ -8,7 +8,7 @@ use isogloss_core::{BoxError, DEFAULT_TENANT};
 use isogloss_kit::{Config, Setup};
 use isogloss_nats::{Nats, NatsRecordLog};
 
-use super::{RecordTable, open_store, own_store_dir};
+use super::{RecordTable, open_store, own_store_dir, serve};
 
 /// The directory of a node's copies of the log, and the file there that names the one in use.
 const COPIES: &str = "cluster-records";
@@ -24,7 +24,7 @@ pub(super) async fn mount(
     let relay = table.relay(setup, &dir)?.log(log.clone()).build();
     // It follows until the process ends.
     std::mem::forget(log.follow(&relay).await?);
-    setup.mount(relay);
+    serve(setup, relay);
     Ok(())
 }
 
@@ -52,6 +52,10 @@ pub(super) fn current_copy(config: &Config) -> Result<PathBuf, BoxError> {
 /// A store's positions are those of one log, so each log has a copy of its own.
 fn adopt_copy(config: &Config, log_id: &str) -> std::io::Result<PathBuf> {
     let copies = config.data_dir().join(COPIES);
+    // Writing it again would keep a node with a full disk from starting.
+    if current_copy(config).is_ok_and(|current| current == copies.join(log_id)) {
+        return Ok(copies.join(log_id));
+    }
     let mut builder = std::fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);

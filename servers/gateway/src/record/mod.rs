@@ -58,7 +58,7 @@ impl Plugin for RecordTable {
             false => store_dir(setup.config())?,
         };
         let relay = self.relay(setup, &dir)?.build();
-        setup.mount(relay);
+        serve(setup, relay);
         Ok(())
     }
 
@@ -93,6 +93,15 @@ impl RecordTable {
         }
         Ok(relay)
     }
+}
+
+fn serve(setup: &mut Setup<'_>, relay: Relay) {
+    setup.mount(relay.clone());
+    // Added after the rules' own reload, so it finds the new bans.
+    setup.on_reload(move |_| {
+        let relay = relay.clone();
+        Ok(Box::new(move || relay.enforce_bans()))
+    });
 }
 
 /// Where a single node keeps its records.

@@ -88,10 +88,14 @@ impl Rules {
 }
 
 impl RecordPolicy for Policy {
+    fn standing(&self, client: &Client) -> Result<(), Rejection> {
+        self.0
+            .get()
+            .check_bans(key_of(client), Some(client.address()))
+    }
+
     fn admit(&self, client: &Client) -> Result<(), Rejection> {
-        let rules = self.0.get();
-        rules.check_bans(key_of(client), Some(client.address()))?;
-        match &rules.throttle {
+        match &self.0.get().throttle {
             Some(throttle) => throttle
                 .take(client.network())
                 .map_err(|_| Rejection::TooFast),

@@ -124,3 +124,28 @@ async fn tokens_are_minted_for_the_tenant_s_host_or_refused_with_the_cause() {
         .await;
     assert!(error.contains("cozy.hosts"), "{error}");
 }
+
+#[tokio::test]
+async fn a_host_is_the_same_in_unicode_and_in_punycode() {
+    let (unicode, punycode) = ("bücher.example", "xn--bcher-kva.example");
+    for (configured, named) in [(unicode, punycode), (punycode, unicode), (unicode, "ada")] {
+        let gateway = Gateway::start(&format!("cozy.hosts = {{ '{configured}' = 'ada' }}")).await;
+        let token = gateway.run(&["token", "cozy", "--tenant", named]).await;
+        let mut socket = subscribe(&gateway, punycode, &token, "io.cozy.apps")
+            .await
+            .unwrap();
+
+        let bearer = format!("Bearer {token}");
+        let headers = [
+            ("host", punycode),
+            ("authorization", &bearer),
+            ("content-type", "application/json"),
+        ];
+        let path = "/realtime/io.cozy.apps/io.cozy.apps/drive";
+        assert_eq!(
+            gateway.request("POST", path, &headers, "{}").await.status,
+            204
+        );
+        assert_eq!(socket.json().await["payload"]["id"], "io.cozy.apps/drive");
+    }
+}

@@ -126,7 +126,6 @@ async fn a_configured_agent_is_listed_commanded_heard_and_disabled() {
     );
     let (mut agent, answer) = connect_agent(&gateway, "k").await;
     assert_eq!(answer["type"], "auth_success");
-    assert_eq!(agent.json().await["payload"], json!({"schedules": []}));
 
     agent
         .send(json!({"type": "heartbeat", "payload": {"cpu_percent": 3}}))
@@ -187,6 +186,51 @@ async fn a_configured_agent_is_listed_commanded_heard_and_disabled() {
         connect_agent(&gateway, "k").await.1["message"],
         "Agent is disabled"
     );
+}
+
+#[tokio::test]
+async fn an_agent_loses_neither_its_backlog_nor_its_schedules_nor_its_connection() {
+    let config = "[freesdn.agents]\nknown = [{ id = 'a1', key = 'k', site = 'hq' }]";
+    let gateway = Gateway::start(config).await;
+    let admin = gateway
+        .run(&["token", "freesdn", "--role", "super_admin"])
+        .await;
+    let mut watcher = subscribe(&gateway, &admin, "*").await.unwrap();
+    let (mut agent, _) = connect_agent(&gateway, "k").await;
+    for number in 0..505 {
+        agent
+            .send(json!({"type": "log", "payload": {"n": number}}))
+            .await;
+    }
+    assert_eq!(
+        watcher.json().await["event"]["event_type"],
+        "agent.connected"
+    );
+    for number in 0..505 {
+        assert_eq!(
+            watcher.json().await["event"]["payload"]["report"]["payload"]["n"],
+            number
+        );
+    }
+
+    let order = |kind, fill: usize| json!({"agent_id": "a1", "type": kind, "payload": {"fill": "x".repeat(fill)}});
+    let reply = gateway
+        .post("agents/command", order("too_large", (1 << 20) - 70))
+        .await;
+    assert_eq!(reply.status, 413);
+    assert!(reply.text().contains("1048576"), "{}", reply.text());
+    // Neither that command nor a list of schedules has come before this one.
+    let (reply, ()) = tokio::join!(
+        gateway.post("agents/command", order("large", (1 << 20) - 300)),
+        async {
+            let command = agent.json().await;
+            assert_eq!(command["type"], "large");
+            agent
+                .send(json!({"type": "action_result", "command_id": command["id"], "payload": {}}))
+                .await;
+        }
+    );
+    assert_eq!(reply.status, 200);
 }
 
 #[tokio::test]

@@ -296,3 +296,18 @@ async fn the_backend_hears_of_each_focus_and_its_answer_is_the_reply() {
         503
     );
 }
+
+#[tokio::test]
+async fn torrents_come_newest_first_in_ticks_and_snapshots() {
+    let gateway = Gateway::start("mosaic.api_key = 'alice-key'").await;
+    let row = |added_at, id| json!({"added_at": added_at, "id": id});
+    let mut live = connect(&gateway, ALICE).await.unwrap();
+    let rows = [row(1, "a"), row(2, "c"), row(2, "b")];
+    gateway
+        .publish(json!({"topic": "torrents:tick", "data": rows}))
+        .await;
+    let sorted = json!([row(2, "b"), row(2, "c"), row(1, "a")]);
+    assert_eq!(live.json().await["payload"], sorted);
+    let mut later = connect(&gateway, ALICE).await.unwrap();
+    assert_eq!(later.json().await["payload"], sorted);
+}

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::process::Stdio;
 
 use futures_util::{SinkExt, StreamExt, future::join_all};
-use isogloss_record::wire::{ClientMessage, QueryId, ServerMessage, SubmissionCode};
+use isogloss_record::wire::{ClientMessage, QueryCode, QueryId, ServerMessage, SubmissionCode};
 use isogloss_record::{Filter, Kind, Record, SecretKey};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -278,6 +278,58 @@ async fn the_policy_reaches_every_code() {
     refused("submit --key bob x", "TEMP_BANNED").await;
     set_policy("bans = [{ address = '127.0.0.1', until = '2001-01-01T00:00:00Z' }]").await;
     run(&gateway, "query").await;
+}
+
+#[tokio::test]
+async fn a_reloaded_ban_ends_the_subscriptions_of_its_client_alone() {
+    let config = |bans| format!("trusted_proxies = ['127.0.0.1']\nrecord.policy.bans = [{bans}]");
+    let gateway = Gateway::start(&config("")).await;
+    let (id, filter) = (QueryId::new(1), Filter::default());
+    let subscribe = async |address| {
+        let socket = gateway
+            .connect("/record", &[("x-forwarded-for", address)])
+            .await;
+        let mut socket = socket.unwrap();
+        let subscribe = ClientMessage::Subscribe {
+            id,
+            limit: 0,
+            filter: filter.as_bytes(),
+        };
+        socket
+            .0
+            .send(subscribe.encode().unwrap().into())
+            .await
+            .unwrap();
+        let reply = socket.next().await.unwrap().into_data();
+        assert_eq!(
+            ServerMessage::decode(&reply).unwrap(),
+            ServerMessage::LocallyComplete { id }
+        );
+        socket
+    };
+    let (mut banned, mut other) = (
+        subscribe("203.0.113.1").await,
+        subscribe("203.0.113.2").await,
+    );
+    gateway
+        .home
+        .configure(&config("{ address = '203.0.113.1' }"));
+    gateway.reload().await;
+    gateway.run(&["record", "keygen", "alice"]).await;
+    run(&gateway, "submit --key alice x").await;
+
+    let reply = banned.next().await.unwrap().into_data();
+    let code = QueryCode::REJECTED_PERM_BANNED;
+    assert_eq!(
+        ServerMessage::decode(&reply).unwrap(),
+        ServerMessage::QueryClosed { id, code }
+    );
+    let reply = other.next().await.unwrap().into_data();
+    assert!(matches!(
+        ServerMessage::decode(&reply),
+        Ok(ServerMessage::Record { .. })
+    ));
+    gateway.wait_for_stat("record", "subscriptions", 1).await;
 }
 
 #[tokio::test]
