@@ -4,7 +4,11 @@ use crate::stub::Stub;
 use crate::support::{Gateway, Home, Socket, until};
 
 /// A socket that holds `pattern`, or the type of the message that it got instead.
-async fn subscribe(gateway: &Gateway, token: &str, pattern: &str) -> Result<Socket, Value> {
+pub(crate) async fn subscribe(
+    gateway: &Gateway,
+    token: &str,
+    pattern: &str,
+) -> Result<Socket, Value> {
     let mut socket = gateway.connect("/api/v1/ws", &[]).await.unwrap();
     socket.send(json!({"type": "auth", "token": token})).await;
     let greeting = socket.json().await["type"].take();

@@ -151,7 +151,6 @@ async fn each_address_has_its_own_certificate_and_a_reload_renews_it() {
     assert!(!trusts(urls[0], "b.pem").await);
 
     certify("a");
-    assert!(!trusts(urls[0], "a.pem").await);
     gateway.reload().await;
     assert!(trusts(urls[0], "a.pem").await);
 
@@ -163,19 +162,20 @@ async fn each_address_has_its_own_certificate_and_a_reload_renews_it() {
 #[tokio::test]
 async fn commands_reach_their_own_gateway_over_tls_under_any_name() {
     let home = Home::new("tls = { cert = \"cert.pem\", key = \"key.pem\" }");
-    let certify = || {
+    let certify = |home: &Home| {
         let made = rcgen::generate_simple_self_signed(["realtime.example".into()]).unwrap();
         home.write("cert.pem", made.cert.pem());
         home.write("key.pem", made.signing_key.serialize_pem());
     };
-    certify();
+    certify(&home);
     let gateway = home.start().await;
     assert_eq!(
         gateway.run(&["publish", "--topic", "t"]).await,
         r#"{"published":1}"#
     );
-    certify();
-    let error = home
+    let other = Home::new("tls = { cert = \"cert.pem\", key = \"key.pem\" }");
+    certify(&other);
+    let error = other
         .fail(&[
             "publish",
             "--topic",

@@ -1,5 +1,6 @@
 //! The gateway, tested through its binary and real sockets.
 
+mod addresses;
 mod callback;
 mod clients;
 mod cluster;
@@ -22,6 +23,7 @@ mod reference;
 mod released;
 mod reload;
 mod report;
+mod scarcity;
 mod settings;
 mod streams;
 mod stub;

@@ -275,6 +275,16 @@ impl Gateway {
         until(async || self.get("stats").await.json()["dialects"][dialect][figure] == value).await;
     }
 
+    /// The value of one series, named without `isogloss_`.
+    pub(crate) async fn metric(&self, series: &str) -> u64 {
+        let (text, start) = (
+            self.get("metrics").await.text(),
+            format!("isogloss_{series} "),
+        );
+        let value = text.lines().find_map(|line| line.strip_prefix(&start));
+        value.expect(&text).parse().unwrap()
+    }
+
     /// Opens a WebSocket, or gives the status of the refusal.
     pub(crate) async fn connect(
         &self,

@@ -24,6 +24,8 @@ pub(crate) struct Settings {
     pub(crate) previous_api_keys: Vec<SecretSource>,
     #[serde(default)]
     pub(crate) trusted_proxies: Vec<Parsed<Network>>,
+    #[serde(default)]
+    pub(crate) proxy_protocol: bool,
     pub(crate) broker: Option<BrokerUrls>,
     pub(crate) nats: Option<NatsTable>,
     pub(crate) tls: Option<TlsFiles>,

@@ -106,6 +106,11 @@ impl Display for Exposition {
                 "Resumes that could not be served whole.",
                 stats.history.gaps,
             ),
+            (
+                "storage_failures_total",
+                "Writes that could not be stored.",
+                stats.storage_failures,
+            ),
         ];
         let of_callback = control.0.callback.iter().flat_map(|callback| {
             [

@@ -1,6 +1,9 @@
 //! Putting the gateway together, and running it until it is told to stop.
 
 mod authenticators;
+mod certificates;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod memory;
 #[cfg(test)]
 mod reference;
 mod reload;
@@ -14,7 +17,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use isogloss_core::storage::MemoryStorage;
 use isogloss_core::{BoxError, Hub, HubBuilder};
-use isogloss_listener::{Listener, ListenerBuilder, Tls};
+use isogloss_listener::{Listener, ListenerBuilder};
 use isogloss_storage::{DiskJournal, DiskStorage};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -26,6 +29,7 @@ pub use setup::Setup;
 use crate::cluster::{self, Cluster};
 use crate::config::{Config, Settings, Sources};
 use crate::control::{Control, console, with_fallback};
+use certificates::Certificate;
 use setup::{Hooks, LastWork, Mode, Parts};
 use signals::{Signal, Signals};
 
@@ -44,7 +48,7 @@ struct Gateway {
 /// One address, and what is served on it.
 struct Door {
     address: SocketAddr,
-    tls: Option<Tls>,
+    tls: Option<Certificate>,
     listener: Listener,
     is_control: bool,
 }
@@ -55,6 +59,8 @@ pub(crate) async fn serve(sources: &Sources) -> Result<()> {
     config.check_addresses()?;
     config.warn_of_oversights();
     raise_file_limit();
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    tokio::spawn(memory::keep_returning());
     let storage = DiskStorage::open(config.data_dir())?;
     // A node waits for its broker, and catches up, for as long as that takes.
     let mut gateway = tokio::select! {
@@ -62,9 +68,10 @@ pub(crate) async fn serve(sources: &Sources) -> Result<()> {
         () = async { while signals.next().await == Signal::Reload {} } => return Ok(()),
     };
 
+    let addresses: Vec<_> = gateway.doors.iter().map(|door| door.address).collect();
     let mut sockets = Vec::new();
     for door in &mut gateway.doors {
-        let socket = isogloss_listener::bind(door.address);
+        let socket = isogloss_listener::bind_beside(door.address, &addresses);
         let socket = socket.with_context(|| format!("cannot listen on {}", door.address))?;
         door.address = socket.local_addr()?;
         sockets.push(socket);
@@ -75,7 +82,10 @@ pub(crate) async fn serve(sources: &Sources) -> Result<()> {
     let mut serving = JoinSet::new();
     for (door, socket) in gateway.doors.iter().zip(sockets) {
         match door.tls.clone() {
-            Some(tls) => serving.spawn(door.listener.serve_tls(socket, tls)),
+            Some(certificate) => {
+                serving.spawn(door.listener.serve_tls(socket, certificate.tls.clone()));
+                serving.spawn(certificate.follow_files())
+            }
             None => serving.spawn(door.listener.serve(socket)),
         };
     }
@@ -167,7 +177,7 @@ impl Gateway {
         for (key, listen, listener, is_control) in for_clients.chain(apart) {
             let tls = listen
                 .tls
-                .map(|files| hooks.reloads.tls(config, key, files))
+                .map(|files| Certificate::load(config, key, files, &mut hooks.reloads))
                 .transpose()?;
             doors.push(Door {
                 address: listen.listen.0,
@@ -229,11 +239,17 @@ fn listener(
     Settings {
         limits,
         trusted_proxies,
+        proxy_protocol,
         ..
     }: &Settings,
 ) -> ListenerBuilder {
+    if *proxy_protocol && trusted_proxies.is_empty() {
+        tracing::warn!("`proxy_protocol` has no effect until `trusted_proxies` names the proxy");
+    }
     let proxies = trusted_proxies.iter().map(|network| network.0);
-    let mut listener = Listener::builder(hub).trusted_proxies(proxies);
+    let mut listener = Listener::builder(hub)
+        .trusted_proxies(proxies)
+        .proxy_protocol(*proxy_protocol);
     if let Some(count) = limits.connections {
         listener = listener.max_connections(count.0);
     }
