@@ -10,12 +10,14 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use isogloss_core::http::Body;
+use rustls::client::WantsClientCert;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{self, WebPkiSupportedAlgorithms, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore,
+    SignatureScheme,
 };
 
 pub(crate) type Client = hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Body>;
@@ -41,29 +43,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub(crate) fn new(trust: Trust<'_>, identity: Option<Identity>) -> Result<Client> {
-    #[allow(deprecated, reason = "ring needs no build tool but a C compiler")]
-    let provider = Arc::new(ring::default_provider());
-    let algorithms = provider.signature_verification_algorithms;
-    let builder =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    let with_roots = |certificates: Vec<CertificateDer<'_>>| {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates);
-        builder.clone().with_root_certificates(roots)
-    };
-    let tls = match trust {
-        Trust::Nothing => with_roots(Vec::new()),
-        Trust::System => with_roots(rustls_native_certs::load_native_certs().certs),
-        Trust::Authorities(path) => with_roots(certificates(path)?),
-        Trust::Certificate(path) => {
-            let certificate = certificates(path)?.swap_remove(0);
-            let pinned = Arc::new(Pinned {
-                certificate,
-                algorithms,
-            });
-            builder.dangerous().with_custom_certificate_verifier(pinned)
-        }
-    };
+    let tls = trusting(trust)?;
     let tls = match identity {
         Some((certificate, key)) => tls.with_client_auth_cert(vec![certificate], key)?,
         None => tls.with_no_client_auth(),
@@ -85,6 +65,32 @@ pub(crate) fn new(trust: Trust<'_>, identity: Option<Identity>) -> Result<Client
     )
 }
 
+pub(crate) fn trusting(trust: Trust<'_>) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
+    #[allow(deprecated, reason = "ring needs no build tool but a C compiler")]
+    let provider = Arc::new(ring::default_provider());
+    let algorithms = provider.signature_verification_algorithms;
+    let builder =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+    let with_roots = |certificates: Vec<CertificateDer<'_>>| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates);
+        builder.clone().with_root_certificates(roots)
+    };
+    Ok(match trust {
+        Trust::Nothing => with_roots(Vec::new()),
+        Trust::System => with_roots(rustls_native_certs::load_native_certs().certs),
+        Trust::Authorities(path) => with_roots(certificates(path)?),
+        Trust::Certificate(path) => {
+            let certificate = certificates(path)?.swap_remove(0);
+            let pinned = Arc::new(Pinned {
+                certificate,
+                algorithms,
+            });
+            builder.dangerous().with_custom_certificate_verifier(pinned)
+        }
+    })
+}
+
 /// Where this machine reaches a server that listens on `address`.
 pub(crate) fn reachable(mut address: SocketAddr) -> SocketAddr {
     match address {
@@ -96,7 +102,7 @@ pub(crate) fn reachable(mut address: SocketAddr) -> SocketAddr {
 }
 
 /// At least one.
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+pub(crate) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     let pem = crate::files::read(path)?;
     let problem = || format!("{} holds no certificate in PEM form", path.display());
     let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();

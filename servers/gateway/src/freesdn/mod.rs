@@ -2,6 +2,7 @@
 
 mod agents;
 mod commands;
+mod feed;
 mod reports;
 
 use std::collections::BTreeMap;
@@ -34,6 +35,8 @@ pub(crate) struct FreeSdnTable {
     secret: Option<SecretSource>,
     previous_secrets: Vec<SecretSource>,
     auth: Auth,
+    redis: Option<SecretSource>,
+    close_on_gap: bool,
     close_on_expiry: bool,
     origins: Option<Vec<String>>,
     permissions: BTreeMap<String, String>,
@@ -95,6 +98,8 @@ impl Plugin for FreeSdnTable {
             freesdn = freesdn.permission(family, permission);
         }
         setup.mount(freesdn.build());
+        let feed = feed::new().close_on_gap(self.close_on_gap);
+        setup.follow_redis(NAME, &self.redis, feed).await?;
         match &self.agents {
             Some(agents) => agents.mount(setup, self.origins.as_deref()).await,
             None => Ok(()),

@@ -5,7 +5,7 @@ use crate::stub::Stub;
 use crate::support::{Gateway, Home, Socket};
 
 /// A socket that is subscribed to `doctype`, or the status of the error that it got.
-async fn subscribe(
+pub(crate) async fn subscribe(
     gateway: &Gateway,
     host: &str,
     token: &str,

@@ -19,6 +19,7 @@ mod overload;
 mod proxy;
 mod publish;
 mod record;
+mod redis;
 mod reference;
 mod released;
 mod reload;

@@ -20,10 +20,10 @@ pub(crate) async fn nginx(gateway: &Gateway, tls: &str) -> (SocketAddr, Child) {
     nginx_with(gateway, tls, |site| site).await
 }
 
-async fn nginx_with(
+pub(crate) async fn nginx_with(
     gateway: &Gateway,
     tls: &str,
-    edit: fn(String) -> String,
+    edit: impl FnOnce(String) -> String,
 ) -> (SocketAddr, Child) {
     let front = TcpListener::bind("127.0.0.1:0")
         .await

@@ -77,6 +77,10 @@ impl Stub {
         Self(serve_with(route, tls), state)
     }
 
+    pub(crate) fn url(&self) -> &str {
+        &self.0
+    }
+
     /// The `[callback]` table that leads here, with no cache.
     pub(crate) fn table(&self) -> String {
         format!(

@@ -1,11 +1,13 @@
 //! `GET metrics`: the hub's figures in Prometheus's text format. No label comes from a client.
 
 use std::fmt::{self, Display, Formatter};
+use std::sync::atomic::Ordering::Relaxed;
 
 use isogloss_core::http::{self, Request, StatusCode};
 use isogloss_core::stats::{DialectStats, Stats};
 
 use super::{Answer, Control, stats};
+use crate::feed::FeedState;
 
 type Figure = fn(&DialectStats) -> u64;
 
@@ -40,6 +42,20 @@ const PER_DIALECT: [(&str, &str, Figure); 8] = [
         "Credentials that were refused.",
         |it| it.auth_failures,
     ),
+];
+
+type FeedFigure = fn(&FeedState) -> u64;
+
+const PER_FEED: [(&str, &str, FeedFigure); 3] = [
+    ("redis_connected", "1 while Redis is listened to.", |it| {
+        it.is_connected.load(Relaxed).into()
+    }),
+    ("redis_messages_total", "Messages from Redis.", |it| {
+        it.messages.load(Relaxed)
+    }),
+    ("redis_gaps_total", "Times that Redis was lost.", |it| {
+        it.gaps.load(Relaxed)
+    }),
 ];
 
 pub(super) async fn metrics(control: Control, _: Request) -> Answer {
@@ -139,6 +155,14 @@ impl Display for Exposition {
                     dialect.name,
                     figure(dialect)
                 )?;
+            }
+        }
+        let feeds = control.0.feeds.lock().clone();
+        for (name, help, figure) in PER_FEED.iter().filter(|_| !feeds.is_empty()) {
+            describe(f, name, help)?;
+            for feed in &feeds {
+                let (dialect, value) = (feed.dialect, figure(feed));
+                writeln!(f, "isogloss_{name}{{dialect=\"{dialect}\"}} {value}")?;
             }
         }
         describe(f, "closes_total", "Connections that ended.")?;

@@ -29,6 +29,7 @@ use serde_json::json;
 pub use body::read_json;
 pub(crate) use fallback::with_fallback;
 
+use crate::feed::Feeds;
 use crate::{Callback, Live, Setup};
 
 const PREFIX: &str = "/_isogloss/";
@@ -41,6 +42,7 @@ struct Shared {
     keys: Live<Vec<Secret>>,
     callback: Option<Callback>,
     intake: intake::Intake,
+    feeds: Feeds,
     version: &'static str,
     started: Instant,
     is_stopping: AtomicBool,
@@ -70,6 +72,7 @@ impl Control {
             keys,
             callback: setup.callback.clone(),
             intake: intake::Intake::default(),
+            feeds: setup.feeds.clone(),
             version: setup.config().program().version,
             started: Instant::now(),
             is_stopping: AtomicBool::new(false),

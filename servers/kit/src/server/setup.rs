@@ -12,6 +12,7 @@ use isogloss_listener::{Listener, ListenerBuilder};
 
 use super::reload::{Live, Reloads, Swap};
 use crate::cluster::Cluster;
+use crate::feed::Feeds;
 use crate::{Callback, Config, Error};
 
 /// The gateway while it is put together.
@@ -22,6 +23,7 @@ pub struct Setup<'a> {
     /// A setting that needs the backend asks [`callback`](Self::callback) for it.
     pub(crate) callback: Option<Callback>,
     is_callback_used: AtomicBool,
+    pub(crate) feeds: Feeds,
     parts: Parts,
 }
 
@@ -164,6 +166,7 @@ impl<'a> Setup<'a> {
             mode,
             callback: None,
             is_callback_used: AtomicBool::new(false),
+            feeds: Feeds::default(),
             parts: Parts {
                 listener,
                 control_routes: Vec::new(),

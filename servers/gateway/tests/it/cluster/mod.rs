@@ -11,7 +11,7 @@ use isogloss_conformance::{Dialect, Suite, Target};
 use serde_json::json;
 
 use crate::support::{Gateway, Home, soon};
-use server::NatsServer;
+pub(crate) use server::NatsServer;
 
 const DIALECTS: &str = r#"
 [cozy]

@@ -1,5 +1,7 @@
 //! The `[cozy]` table.
 
+mod feed;
+
 use std::collections::BTreeMap;
 
 use isogloss_core::{BoxError, Event, Limits, async_trait};
@@ -21,6 +23,8 @@ pub(crate) struct CozyTable {
     secret: Option<SecretSource>,
     previous_secrets: Vec<SecretSource>,
     auth: Auth,
+    redis: Option<SecretSource>,
+    close_on_gap: bool,
     hosts: BTreeMap<String, String>,
     open_doctypes: Option<Vec<String>>,
     auth_timeout: Option<Period>,
@@ -61,8 +65,10 @@ impl Plugin for CozyTable {
         if let Some(Size(bytes)) = self.notification_size {
             cozy = cozy.max_notification_bytes(bytes);
         }
-        setup.mount(cozy.build());
-        Ok(())
+        let cozy = cozy.build();
+        setup.mount(cozy.clone());
+        let feed = feed::of(cozy).close_on_gap(self.close_on_gap);
+        Ok(setup.follow_redis(NAME, &self.redis, feed).await?)
     }
 
     fn token(&self, config: &Config, grant: &Grant) -> Result<String, BoxError> {
