@@ -159,7 +159,7 @@ impl Session for EventSession {
         };
         let is_lost = |pattern: &String| !self.shared.permissions.allows(&principal, pattern);
         let lost: Vec<_> = feed.keys().iter().map(pattern).filter(is_lost).collect();
-        feed.retain(|key| !lost.contains(&pattern(key)));
+        feed.retain(|key| !is_lost(&pattern(key)));
         self.renew_filter(&principal);
         deny(peer, lost, NOT_PERMITTED);
     }

@@ -5,7 +5,7 @@ mod commands;
 mod feed;
 mod reports;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use isogloss_core::{BoxError, DEFAULT_TENANT, Limits, async_trait};
@@ -52,7 +52,7 @@ pub(crate) struct FreeSdnTable {
     agents: Option<AgentsTable>,
 }
 
-type SitesByTenant = BTreeMap<String, Vec<String>>;
+type SitesByTenant = BTreeMap<String, BTreeSet<String>>;
 
 struct ConfiguredSites(Live<SitesByTenant>);
 
