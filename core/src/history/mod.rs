@@ -158,7 +158,11 @@ impl History {
     }
 
     pub(crate) async fn append(&self, entries: Vec<Entry>) -> Result<Vec<Receipt>, PublishError> {
-        self.open().await?.append(entries).await
+        let appended = self.open().await?.append(entries).await;
+        if let (Err(PublishError::Storage(_)), Some(hub)) = (&appended, self.node.hub()) {
+            hub.count_storage_failure();
+        }
+        appended
     }
 
     pub(crate) async fn open(&self) -> Result<&dyn Journal, StorageError> {

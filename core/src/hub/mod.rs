@@ -102,7 +102,7 @@ impl Hub {
         Stats::gather(&self.mounts(), &self.0.traffic, budget, history, failures)
     }
 
-    /// Counts a failed write to files that a dialect keeps beside the hub's tables.
+    /// Counts a failed write to files that are kept beside the hub's tables.
     pub fn count_storage_failure(&self) {
         self.0.storage.failures.add(1);
     }

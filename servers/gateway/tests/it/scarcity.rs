@@ -13,7 +13,10 @@ const FAILURES: &str = "storage_failures_total";
 async fn starts_on_a_full_disk_serves_what_it_has_and_counts_what_it_cannot_store() {
     let others =
         "[freesdn.agents]\n[mosaic]\napi_key = 'key'\n[synapse]\npassword = 'pw'\n[record]";
-    let home = Home::new(&format!("{COZY}hosts = {{ '*' = 'default' }}\n{others}"));
+    let history = "[mercure]\n[history]\ndurable = true";
+    let home = Home::new(&format!(
+        "{COZY}hosts = {{ '*' = 'default' }}\n{others}\n{history}"
+    ));
     home.run(&["record", "keygen", "alice"]).await;
     let submit = ["record", "submit", "--key", "alice", "x"];
     for signal in ["TERM", "KILL"] {
@@ -24,6 +27,7 @@ async fn starts_on_a_full_disk_serves_what_it_has_and_counts_what_it_cannot_stor
             200
         );
         gateway.run(&submit).await;
+        gateway.publish(json!({"topic": "kept"})).await;
         let records = gateway.run(&["record", "query"]).await;
         assert_eq!(gateway.metric(FAILURES).await, 0);
         gateway.signal(signal).await;
@@ -46,6 +50,14 @@ async fn starts_on_a_full_disk_serves_what_it_has_and_counts_what_it_cannot_stor
         home.fail(&[&["--listen", &address], &submit[..]].concat())
             .await;
         assert_eq!(gateway.metric(FAILURES).await, before + 2);
+        assert_eq!(
+            gateway
+                .post("publish", json!({"topic": "kept"}))
+                .await
+                .status,
+            503
+        );
+        assert_eq!(gateway.metric(FAILURES).await, before + 3);
 
         let room = Some((rlimit::INFINITY, rlimit::INFINITY));
         rlimit::prlimit(gateway.pid() as i32, rlimit::Resource::FSIZE, room, None).unwrap();
