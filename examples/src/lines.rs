@@ -40,6 +40,14 @@ impl Dialect for Lines {
         frame.push_str(" ").push_str(data.as_str());
         Ok(())
     }
+
+    async fn check_token(&self, hub: &Hub, token: Credential) -> Option<Result<Principal, Denial>> {
+        Some(hub.examine(&*self.0, &token).await)
+    }
+
+    fn has_effect(&self, _: &Message) -> bool {
+        false
+    }
 }
 // ANCHOR_END: dialect
 

@@ -40,6 +40,8 @@ SESSIONS: dict[str, dict[str, Any]] = {
     "bob-token": {"user": 2, "role": "viewer", "scope": "io.cozy.files:GET", "sites": ["paris"]},
 }
 
+DIRECTORY_OF_FILE: dict[str, str] = {"cat.jpg": "photos"}
+
 FOCUS_BY_USER: dict[str, str] = {}
 
 
@@ -49,6 +51,14 @@ def auth(body: bytes) -> Answer:
     if identity is None:
         return HTTPStatus.UNAUTHORIZED, {"reason": "invalid"}
     return HTTPStatus.OK, identity
+
+
+def subscribe(body: bytes) -> Answer:
+    """Lets a rule on a directory reach the files in it. Asked only where the scope would refuse."""
+    question = json.loads(body)
+    directory = DIRECTORY_OF_FILE.get(question["id"]) if question["topic"] == "io.cozy.files" else None
+    is_allowed = directory is not None and f"io.cozy.files:GET:{directory}" in question["permissions"]
+    return HTTPStatus.OK, {"allow": is_allowed}
 
 
 def mosaic_focus(body: bytes) -> Answer:
@@ -72,6 +82,7 @@ CALLBACKS: dict[str, Callable[..., Answer]] = {
     "auth": auth,
     "freesdn/agent": freesdn_agent,
     "mosaic/focus": mosaic_focus,
+    "subscribe": subscribe,
     "synapse/command": synapse_backend.command,
     "synapse/download": synapse_backend.download,
     "synapse/files": synapse_backend.files,

@@ -1,5 +1,7 @@
 //! The `[mercure]` table.
 
+use std::path::PathBuf;
+
 use isogloss_core::{BoxError, DEFAULT_TENANT, Event, Limits, async_trait};
 use isogloss_kit::{
     Config, Count, Example, Grant, Keys, Manifest, Parsed, Period, Plugin, SecretSource, Setup,
@@ -21,6 +23,8 @@ const SAMPLE: &str = r#"{
 pub(crate) struct MercureTable {
     secret: Option<SecretSource>,
     previous_secrets: Vec<SecretSource>,
+    public_key_file: Option<PathBuf>,
+    jwks_url: Option<String>,
     anonymous: bool,
     origins: Vec<Parsed<Origin>>,
     tenant: String,
@@ -46,8 +50,12 @@ impl Default for MercureTable {
 #[async_trait]
 impl Plugin for MercureTable {
     fn manifest(&self) -> Manifest {
+        let keys = Keys::new(&self.secret)
+            .previous_secrets(&self.previous_secrets)
+            .public_key_file(&self.public_key_file)
+            .jwks_url(&self.jwks_url);
         Manifest::new(NAME)
-            .keys(Keys::new(&self.secret).previous_secrets(&self.previous_secrets))
+            .keys(keys)
             .token_flag(
                 "subscribe",
                 "SELECTOR",
@@ -118,6 +126,8 @@ impl MercureTable {
         Self {
             secret: None,
             previous_secrets: Vec::new(),
+            public_key_file: None,
+            jwks_url: None,
             anonymous: false,
             origins: Vec::new(),
             tenant: DEFAULT_TENANT.into(),

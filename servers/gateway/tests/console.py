@@ -57,6 +57,11 @@ with sync_playwright() as playwright:
     expect(page.locator("#topics td").first).to_have_text(MARKUP)
     for dialect in ["cozy", "freesdn"]:
         expect(page.locator(f"#frames [data-dialect={dialect}]")).to_contain_text(f'"{MARKUP}": "{MARKUP}"')
+    expect(page.locator("#refusals")).to_contain_text("No client has been refused")
+    page.request.post(f"http://{HOST}/realtime/t/1")
+    page.request.post(f"http://{HOST}/api/login", headers={"origin": MARKUP})
+    expect(page.locator("#refusals tr", has_text="missing")).to_contain_text("Cozy")
+    expect(page.locator("#refusals tr", has_text="Mosaic")).to_contain_text(MARKUP)
     assert page.locator("main img, main script").count() == 0
 
     publish({"tenant": HOST, "topic": "io.test.things", "data": {"n": BIG}})

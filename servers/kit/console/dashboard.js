@@ -1,5 +1,5 @@
 // @ts-check
-// The live figures: totals, a chart for each dialect, and the two tables.
+// The live figures: totals, a chart for each dialect, and the tables.
 
 import { about, title } from "./plugins.js";
 import { byId, bytes, choices, count, duration, element, fill } from "./view.js";
@@ -14,6 +14,7 @@ import { byId, bytes, choices, count, duration, element, fill } from "./view.js"
  * @property {number} drops
  * @property {number} skips
  * @property {number} auth_failures
+ * @property {Record<string, {count: number, detail: string, address: string, seconds_ago: number}>} refusals
  * @property {{count: number, sum_seconds: number}} publish_latency
  *
  * @typedef {object} Stats
@@ -77,6 +78,7 @@ function draw() {
     figure("Queued", total(MEASURES.Queued)),
   );
   byId("dialects").replaceChildren(...Object.keys(stats.dialects).map((name) => card(name, stats)));
+  drawRefusals(stats.dialects);
   drawTopics(stats.busiest_topics);
   drawClients(stats.slowest_clients);
 }
@@ -138,6 +140,23 @@ function chart(points, now) {
     element("polygon", { points: `${xs[0] ?? 100},100 ${line} 100,100` }),
     element("polyline", { points: line }),
   );
+}
+
+/** @param {Stats["dialects"]} dialects */
+function drawRefusals(dialects) {
+  const refusals = Object.entries(dialects).flatMap(([dialect, { refusals }]) =>
+    Object.entries(refusals).map(([cause, latest]) => ({ dialect, cause, ...latest })),
+  );
+  refusals.sort((one, other) => one.seconds_ago - other.seconds_ago);
+  const rows = refusals.map((refusal) => [
+    element("td", about(refusal.dialect), title(refusal.dialect)),
+    element("td", {}, element("code", {}, refusal.cause)),
+    element("td", { class: "prose" }, refusal.detail),
+    element("td", {}, element("code", {}, refusal.address)),
+    element("td", { class: "number quiet" }, duration(Math.max(refusal.seconds_ago, 1))),
+    element("td", { class: "number" }, count(refusal.count)),
+  ]);
+  fill("refusals", rows, "No client has been refused.");
 }
 
 /** @param {Stats["busiest_topics"]} topics */

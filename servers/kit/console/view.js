@@ -42,7 +42,7 @@ export function choices(group, labels, choose) {
  * @param {string} id @param {Element[][]} rows @param {string} whenEmpty
  */
 export function fill(id, rows, whenEmpty) {
-  const shown = rows.length ? rows : [[element("td", { class: "quiet", colspan: "5" }, whenEmpty)]];
+  const shown = rows.length ? rows : [[element("td", { class: "quiet", colspan: "6" }, whenEmpty)]];
   byId(id).replaceChildren(...shown.map((cells) => element("tr", {}, ...cells)));
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::Builder;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use isogloss_core::http::Body;
@@ -20,7 +21,8 @@ use rustls::{
     SignatureScheme,
 };
 
-pub(crate) type Client = hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Body>;
+pub(crate) type Client = hyper_util::client::legacy::Client<Connector, Body>;
+type Connector = HttpsConnector<HttpConnector>;
 
 /// What a client shows to a server that asks for a certificate.
 pub(crate) type Identity = (CertificateDer<'static>, PrivateKeyDer<'static>);
@@ -37,12 +39,33 @@ pub(crate) enum Trust<'a> {
     Certificate(&'a Path),
 }
 
+pub(crate) const USER_AGENT: &str = concat!("isogloss/", env!("CARGO_PKG_VERSION"));
+
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Shorter than common servers keep an idle connection, so that few requests meet a closing one.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub(crate) fn new(trust: Trust<'_>, identity: Option<Identity>) -> Result<Client> {
+    connector(trust, identity).map(pooled)
+}
+
+/// A client that keeps its connections for the next request.
+pub(crate) fn pooled(connector: Connector) -> Client {
+    Builder::new(TokioExecutor::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(POOL_IDLE_TIMEOUT)
+        .build(connector)
+}
+
+/// A client that opens a connection for each request.
+pub(crate) fn unpooled(connector: Connector) -> Client {
+    Builder::new(TokioExecutor::new())
+        .pool_max_idle_per_host(0)
+        .build(connector)
+}
+
+pub(crate) fn connector(trust: Trust<'_>, identity: Option<Identity>) -> Result<Connector> {
     let tls = trusting(trust)?;
     let tls = match identity {
         Some((certificate, key)) => tls.with_client_auth_cert(vec![certificate], key)?,
@@ -52,17 +75,11 @@ pub(crate) fn new(trust: Trust<'_>, identity: Option<Identity>) -> Result<Client
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-    let connector = HttpsConnectorBuilder::new()
+    Ok(HttpsConnectorBuilder::new()
         .with_tls_config(tls)
         .https_or_http()
         .enable_http1()
-        .wrap_connector(tcp);
-    Ok(
-        hyper_util::client::legacy::Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(POOL_IDLE_TIMEOUT)
-            .build(connector),
-    )
+        .wrap_connector(tcp))
 }
 
 pub(crate) fn trusting(trust: Trust<'_>) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>> {

@@ -70,6 +70,10 @@ impl RemoteArgs {
         self.remote(config, &Listen { listen, tls }, identity)
     }
 
+    pub(crate) fn is_given(&self) -> bool {
+        self.url.is_some()
+    }
+
     /// The address of the control API.
     pub(crate) fn for_control(&self, config: &Config) -> Result<Remote> {
         match &config.settings.control {

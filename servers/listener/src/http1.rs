@@ -9,13 +9,16 @@ use std::task::Poll;
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use isogloss_core::http::{Body, Client};
+use isogloss_core::AuthError;
+use isogloss_core::http::{Body, Client, Refusal};
+use isogloss_core::transport::unless_deserted;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
 use crate::Listener;
 use crate::accept::{HTTP_IDLE_TIMEOUT, turned_off};
 use crate::census::Seat;
+use crate::hang_up::HangUp;
 use crate::listener::Answer;
 use crate::stream::Stream;
 use crate::unreadable::{Exchanges, HttpStream, MAX_HEAD_BYTES, MAX_HEADERS};
@@ -29,17 +32,30 @@ pub(crate) async fn serve(
     deadline: Instant,
 ) {
     let has_asked = AtomicBool::new(false);
-    let exchanges = Exchanges::default();
+    let (exchanges, hang_up) = (Exchanges::default(), HangUp::default());
     // hyper gives a socket up only after a 101. So it is left waiting for a stream's response.
     let event_stream = &Mutex::new(None);
     let service = service_fn(|request: http::Request<_>| {
         has_asked.store(true, Relaxed);
+        let hang_up = request.method().is_safe().then(|| hang_up.clone());
+        let gone = async move {
+            match hang_up {
+                Some(hang_up) => hang_up.happened().await,
+                None => pending().await,
+            }
+        };
         let answer = listener
             .clone()
             .answer(request.map(Body::new), Some(client));
         let exchange = exchanges.begin();
         Box::pin(async move {
-            match answer.await {
+            // It is answered all the same, so that requests behind it are run.
+            let try_again =
+                || Answer::Response(Refusal::from(AuthError::Unavailable).into_response());
+            match unless_deserted(answer, gone)
+                .await
+                .unwrap_or_else(try_again)
+            {
                 Answer::Response(response) => {
                     Ok::<_, Infallible>(response.map(|body| exchange.ending_with(body)))
                 }
@@ -58,7 +74,7 @@ pub(crate) async fn serve(
         // A request that has arrived is run, though its sender has gone.
         .half_close(true)
         .serve_connection(
-            TokioIo::new(HttpStream::new(stream, exchanges.clone())),
+            TokioIo::new(HttpStream::new(stream, exchanges.clone(), hang_up.clone())),
             service,
         )
         .with_upgrades();

@@ -31,6 +31,7 @@ mod builder;
 mod census;
 mod connection;
 mod event_stream;
+mod hang_up;
 mod http1;
 mod http2;
 mod leftover;

@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use isogloss_core::http::{Body, Client, Refusal, Request, RequestExt, Response, StatusCode};
 use isogloss_core::transport::Mount;
-use isogloss_core::{BoxError, Hub};
+use isogloss_core::{BoxError, Cause, Denial, Hub};
 use tokio::net::TcpListener;
 
 use crate::accept::{self, Switch};
@@ -120,6 +120,10 @@ impl Listener {
                     "too many connections from this address",
                 ),
             };
+            mount.count_refusal(
+                client.address(),
+                &Denial::new(Cause::TooManyConnections, problem),
+            );
             mount.refuse(request, Refusal::new(status, problem))
         })
     }

@@ -39,7 +39,13 @@ impl Stream {
     /// Takes the socket back from hyper, with the bytes that were read past the handshake.
     pub(crate) fn upgraded(upgraded: Upgraded) -> (Self, Bytes) {
         let foreign = match upgraded.downcast::<TokioIo<HttpStream>>() {
-            Ok(parts) => return (parts.io.into_inner().stream, parts.read_buf),
+            Ok(parts) => {
+                let http = parts.io.into_inner();
+                return (
+                    http.stream,
+                    [&parts.read_buf, http.ahead.as_slice()].concat().into(),
+                );
+            }
             Err(foreign) => foreign,
         };
         match foreign.downcast::<TokioIo<TcpStream>>() {

@@ -15,6 +15,7 @@ use isogloss_core::http::Body;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 
+use crate::hang_up::HangUp;
 use crate::stream::Stream;
 
 /// The most that a request's line and headers may hold, as with a large proxy's buffers.
@@ -31,6 +32,9 @@ pub(crate) struct HttpStream {
     pub(crate) stream: Stream,
     exchanges: Exchanges,
     is_answer_owed: bool,
+    hang_up: HangUp,
+    /// What came in place of a hang-up, and is the next to be read.
+    pub(crate) ahead: Option<u8>,
 }
 
 /// Tells a socket whether what is written to it answers a request that was taken.
@@ -80,11 +84,13 @@ impl Drop for Exchange {
 }
 
 impl HttpStream {
-    pub(crate) fn new(stream: Stream, exchanges: Exchanges) -> Self {
+    pub(crate) fn new(stream: Stream, exchanges: Exchanges, hang_up: HangUp) -> Self {
         Self {
             stream,
             exchanges,
             is_answer_owed: false,
+            hang_up,
+            ahead: None,
         }
     }
 
@@ -136,6 +142,10 @@ impl AsyncRead for HttpStream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if let Some(byte) = self.ahead.take_if(|_| buf.remaining() > 0) {
+            buf.put_slice(&[byte]);
+            return Poll::Ready(Ok(()));
+        }
         Pin::new(&mut self.stream).poll_read(cx, buf)
     }
 }
@@ -173,7 +183,11 @@ impl AsyncWrite for HttpStream {
     /// hyper flushes the socket only once its own buffer is empty.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
-        let mut progress = self.exchanges.0.lock();
+        let this = self.get_mut();
+        if this.ahead.is_none() {
+            this.ahead = this.hang_up.look(&mut this.stream, cx);
+        }
+        let mut progress = this.exchanges.0.lock();
         progress.is_answering = progress.open > 0;
         progress.is_writing = false;
         Poll::Ready(Ok(()))

@@ -7,8 +7,11 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::Version;
 use hyper::upgrade::OnUpgrade;
-use isogloss_core::http::{Body, Method, Refusal, Request, Response, StatusCode, header};
+use isogloss_core::http::{
+    Body, Method, Refusal, Request, RequestExt, Response, StatusCode, header,
+};
 use isogloss_core::transport::Mount;
+use isogloss_core::{Cause, Denial};
 
 use crate::router::with_header;
 use crate::stream::Stream;
@@ -25,7 +28,13 @@ async fn upgrade(
     mount: &Mount,
     mut request: Request,
 ) -> Result<Response, Refusal> {
-    validate(&request)?;
+    validate(&request).map_err(|(problem, refusal)| {
+        mount.count_refusal(
+            request.client().address(),
+            &Denial::new(Cause::Handshake, problem),
+        );
+        refusal
+    })?;
     let on_upgrade = request.extensions_mut().remove::<OnUpgrade>();
     let on_upgrade = on_upgrade.ok_or_else(|| malformed("this connection cannot be upgraded"))?;
     let (response, _) = fastwebsockets::upgrade::upgrade(&mut request)
@@ -47,28 +56,40 @@ async fn upgrade(
     Ok(response)
 }
 
-fn validate(request: &Request) -> Result<(), Refusal> {
+fn validate(request: &Request) -> Result<(), (&'static str, Refusal)> {
+    let refuse = |problem| Err((problem, malformed(problem)));
+    let refuse_with = |status, problem, name, value| {
+        let response = Refusal::new(status, problem).into_response();
+        Err((problem, with_header(response, name, value).into()))
+    };
     if request.method() != Method::GET {
-        let refusal = Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "a handshake is a GET");
-        return Err(with_header(refusal.into_response(), header::ALLOW, "GET").into());
+        return refuse_with(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "a handshake is a GET",
+            header::ALLOW,
+            "GET",
+        );
     }
     if request.version() != Version::HTTP_11 {
-        return Err(malformed("a handshake needs HTTP/1.1"));
+        return refuse("a handshake needs HTTP/1.1");
     }
     let only = |name| {
         let mut values = request.headers().get_all(name).into_iter();
         values.next().filter(|_| values.next().is_none())
     };
     if only(header::HOST).is_none() {
-        return Err(malformed("a handshake needs one Host"));
+        return refuse("a handshake needs one Host");
     }
     if only(header::SEC_WEBSOCKET_VERSION).is_none_or(|version| version != "13") {
-        let response = malformed("Sec-WebSocket-Version must be 13").into_response();
-        return Err(with_header(response, header::SEC_WEBSOCKET_VERSION, "13").into());
+        let (problem, name) = (
+            "Sec-WebSocket-Version must be 13",
+            header::SEC_WEBSOCKET_VERSION,
+        );
+        return refuse_with(StatusCode::BAD_REQUEST, problem, name, "13");
     }
     let key = only(header::SEC_WEBSOCKET_KEY).and_then(|key| STANDARD.decode(key).ok());
     if key.is_none_or(|key| key.len() != 16) {
-        return Err(malformed("Sec-WebSocket-Key must be 16 bytes in base64"));
+        return refuse("Sec-WebSocket-Key must be 16 bytes in base64");
     }
     Ok(())
 }

@@ -3,6 +3,7 @@
 mod feed;
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use isogloss_core::{BoxError, Event, Limits, async_trait};
 use isogloss_cozy::wire::{ClientMessage, SUBPROTOCOL, Selector};
@@ -22,7 +23,12 @@ const EXAMPLE_DOCTYPE: &str = "io.cozy.files";
 pub(crate) struct CozyTable {
     secret: Option<SecretSource>,
     previous_secrets: Vec<SecretSource>,
+    public_key_file: Option<PathBuf>,
+    jwks_url: Option<String>,
     auth: Auth,
+    cookies: Option<Vec<String>>,
+    subscribe_callback: bool,
+    close_on_expiry: bool,
     redis: Option<SecretSource>,
     close_on_gap: bool,
     hosts: BTreeMap<String, String>,
@@ -39,16 +45,28 @@ pub(crate) struct CozyTable {
 #[async_trait]
 impl Plugin for CozyTable {
     fn manifest(&self) -> Manifest {
-        Manifest::new(NAME).keys(Keys::new(&self.secret).previous_secrets(&self.previous_secrets))
+        let keys = Keys::new(&self.secret)
+            .previous_secrets(&self.previous_secrets)
+            .public_key_file(&self.public_key_file)
+            .jwks_url(&self.jwks_url);
+        Manifest::new(NAME).keys(keys)
     }
 
     async fn mount(&self, setup: &mut Setup<'_>) -> Result<(), BoxError> {
-        let mut cozy = Cozy::builder().limits(|limits| self.limits(limits));
+        let mut cozy = Cozy::builder()
+            .close_on_expiry(self.close_on_expiry)
+            .limits(|limits| self.limits(limits));
         if self.auth != Auth::Callback {
             cozy = cozy.keys(setup.keyring(NAME)?);
         }
         if self.auth != Auth::Local {
             cozy = cozy.authenticator(setup.authenticator(NAME, self.auth, |_| Ok(Vec::new()))?);
+        }
+        if let Some(names) = &self.cookies {
+            cozy = cozy.cookies(names);
+        }
+        if self.subscribe_callback {
+            cozy = cozy.authorizer(setup.callback("cozy.subscribe_callback")?.authorizer(NAME));
         }
         for (host, tenant) in &self.hosts {
             let is_host =

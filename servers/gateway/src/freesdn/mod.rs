@@ -6,6 +6,7 @@ mod feed;
 mod reports;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use isogloss_core::{BoxError, DEFAULT_TENANT, Limits, async_trait};
@@ -34,6 +35,8 @@ const SAMPLE: &str = r#"{
 pub(crate) struct FreeSdnTable {
     secret: Option<SecretSource>,
     previous_secrets: Vec<SecretSource>,
+    public_key_file: Option<PathBuf>,
+    jwks_url: Option<String>,
     auth: Auth,
     redis: Option<SecretSource>,
     close_on_gap: bool,
@@ -59,8 +62,12 @@ struct ConfiguredSites(Live<SitesByTenant>);
 #[async_trait]
 impl Plugin for FreeSdnTable {
     fn manifest(&self) -> Manifest {
+        let keys = Keys::new(&self.secret)
+            .previous_secrets(&self.previous_secrets)
+            .public_key_file(&self.public_key_file)
+            .jwks_url(&self.jwks_url);
         Manifest::new(NAME)
-            .keys(Keys::new(&self.secret).previous_secrets(&self.previous_secrets))
+            .keys(keys)
             .reloads(&["sites", "agents.known"])
             .token_flag(
                 "site",

@@ -127,7 +127,7 @@ impl Backend for SynapseBackend {
         });
         let sent = self
             .0
-            .send(DOWNLOAD, "application/json", request.to_string().into())
+            .fetch(DOWNLOAD, "application/json", request.to_string().into())
             .await;
         let body = self.successful(sent).await?.into_body();
         // A backend that ignores `offset` would otherwise have the wrong bytes pass for the range.

@@ -2,7 +2,8 @@ use isogloss_core::jwt::{Algorithm, Keyring, NumericDate};
 use serde_json::json;
 
 use crate::stub::Stub;
-use crate::support::{Gateway, Home, Socket};
+use crate::support::{Gateway, Home, Socket, until};
+use crate::tokens::{SECRET, now};
 
 /// A socket that is subscribed to `doctype`, or the status of the error that it got.
 pub(crate) async fn subscribe(
@@ -148,4 +149,71 @@ async fn a_host_is_the_same_in_unicode_and_in_punycode() {
         );
         assert_eq!(socket.json().await["payload"]["id"], "io.cozy.apps/drive");
     }
+}
+
+#[tokio::test]
+async fn a_socket_outlives_its_token_unless_the_settings_or_the_backend_say_otherwise() {
+    let backend = Stub::start(json!({}));
+    let config = format!("[cozy]\nsecret = '{SECRET}'\n");
+    let (lenient, strict) = (
+        format!("{config}auth = 'both'\n{}", backend.table()),
+        config + "close_on_expiry = true",
+    );
+    let (lenient, strict) = tokio::join!(Gateway::start(&lenient), Gateway::start(&strict));
+    let end = now() + 5;
+    backend.answer(200, json!({"user": "app", "scope": "*", "expires_at": end}));
+    let token = lenient.mint("cozy", json!({"exp": end}));
+    let mut lasting = lenient.subscribe(&token).await.unwrap();
+    let by_backend = lenient.subscribe("opaque").await.unwrap();
+    let by_setting = strict
+        .subscribe(&strict.mint("cozy", json!({"exp": end})))
+        .await
+        .unwrap();
+    for mut socket in [by_backend, by_setting] {
+        assert_eq!(socket.closed().await, 1008);
+    }
+    until(async || lenient.subscribe(&token).await.is_err()).await;
+    lenient.reaches(&mut lasting).await;
+}
+
+#[tokio::test]
+async fn the_backend_sees_the_login_cookies_and_a_verdict_depends_on_them() {
+    let backend = Stub::start(json!({"user": "drive", "scope": "*"}));
+    let table = backend.table().replace("cache = 0", "cache = '1h'");
+    let gateway = Gateway::start(&format!(
+        "[cozy]\nauth = 'both'\nrevalidate_every = '200ms'\n{table}"
+    ))
+    .await;
+    let present = async |cookie| {
+        let socket = gateway.connect("/realtime/", &[("cookie", cookie)]).await;
+        crate::streams::subscribe(socket.unwrap(), "app-token").await
+    };
+    let notify = async |cookie| {
+        let headers = [("cookie", cookie), ("content-type", "application/json")];
+        let path = "/realtime/t/1?bearer_token=app-token";
+        gateway.request("POST", path, &headers, "{}").await.status
+    };
+    let _socket = present("theme=dark; cozysessid=x; sess-alice=y")
+        .await
+        .unwrap();
+    until(async || backend.requests("auth").len() == 2).await;
+    assert_eq!(notify("cozysessid=z; other=1").await, 204);
+    let seen = backend
+        .requests("auth")
+        .into_iter()
+        .map(|it| json!([it["revalidation"], it["cookies"]]));
+    let both = json!({"cozysessid": "x", "sess-alice": "y"});
+    assert_eq!(
+        seen.collect::<serde_json::Value>(),
+        json!([[false, both], [true, both], [false, {"cozysessid": "z"}]])
+    );
+
+    backend.answer(401, json!({}));
+    assert!(
+        present("cozysessid=x; sess-alice=y; theme=light")
+            .await
+            .is_ok()
+    );
+    assert!(present("cozysessid=stolen; sess-alice=y").await.is_err());
+    assert_eq!(notify("other=1").await, 400);
 }

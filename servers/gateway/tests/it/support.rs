@@ -42,6 +42,7 @@ pub(crate) struct Reply {
     pub(crate) body: Vec<u8>,
 }
 
+#[derive(Debug)]
 pub(crate) struct Socket(pub(crate) WebSocketStream<TcpStream>);
 
 impl Home {

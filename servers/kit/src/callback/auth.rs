@@ -1,21 +1,25 @@
 //! The auth callback: the backend says who a credential belongs to.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use isogloss_core::http::StatusCode;
 use isogloss_core::{
-    AuthError, Authenticator, Credential, CredentialKind, DEFAULT_TENANT, Principal, async_trait,
+    AuthError, Authenticator, Cause, Credential, CredentialKind, DEFAULT_TENANT, Denial, Principal,
+    Unavailable, async_trait,
 };
 use serde::{Deserialize, Serialize};
 
-use super::cache::{Cache, Verdict};
-use super::{Callback, Length, Reply};
+use super::cache::Cache;
+use super::{Callback, Reply};
+
+type Verdict = Result<Principal, Denial>;
 
 pub(super) struct BackendAuthenticator {
     callback: Callback,
     dialect: &'static str,
-    cache: Cache,
+    cache: Cache<Verdict>,
 }
 
 #[derive(Serialize)]
@@ -26,6 +30,8 @@ struct Question<'a> {
     name: Option<&'a str>,
     host: Option<&'a str>,
     tenant: Option<&'a str>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    cookies: BTreeMap<&'a str, &'a str>,
     revalidation: bool,
 }
 
@@ -53,7 +59,7 @@ enum Id {
 }
 
 #[derive(Deserialize)]
-struct Denial {
+struct Refusal {
     reason: String,
 }
 
@@ -69,7 +75,11 @@ impl BackendAuthenticator {
 
     async fn verdict(&self, credential: &Credential, revalidation: bool) -> Verdict {
         if credential.secret().expose().is_empty() {
-            return Err(AuthError::Invalid);
+            return Err(Denial::new(Cause::Missing, "the credential is empty"));
+        }
+        let mut cookies = BTreeMap::new();
+        for (name, value) in credential.cookies() {
+            cookies.entry(name).or_insert(value.expose());
         }
         let question = serde_json::to_vec(&Question {
             dialect: self.dialect,
@@ -78,20 +88,25 @@ impl BackendAuthenticator {
             name: credential.name(),
             host: credential.host(),
             tenant: credential.tenant(),
+            cookies,
             revalidation,
         });
         let question = question.map_err(|_| AuthError::Invalid)?;
         let ask = async {
             let answer = self.ask(question.clone(), credential).await;
-            answer.unwrap_or(Err(AuthError::Unavailable))
+            answer.map_err(|error| Unavailable::new(error.to_string()))
         };
-        self.cache.get(&question, ask).await
+        let verdict = self.cache.get(&question, ask).await;
+        verdict.map_err(|cause| {
+            Denial::new(
+                Cause::Unavailable,
+                format!("the auth callback failed: {cause}"),
+            )
+        })?
     }
 
     async fn ask(&self, question: Vec<u8>, credential: &Credential) -> Result<Verdict> {
-        let turn = self.callback.turn(Length::Short).await?;
-        let asked_at = SystemTime::now();
-        let reply = self.callback.post_in_turn(turn, "auth", question).await?;
+        let (reply, asked_at) = self.callback.ask("auth", question).await?;
         Ok(
             read(&reply, credential, asked_at)
                 .map_err(|problem| self.callback.complain(problem))?,
@@ -101,12 +116,16 @@ impl BackendAuthenticator {
 
 #[async_trait]
 impl Authenticator for BackendAuthenticator {
-    async fn authenticate(&self, credential: &Credential) -> Verdict {
+    async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        Ok(self.verdict(credential, false).await?)
+    }
+
+    async fn examine(&self, credential: &Credential) -> Verdict {
         self.verdict(credential, false).await
     }
 
-    async fn revalidate(&self, credential: &Credential) -> Verdict {
-        self.verdict(credential, true).await
+    async fn revalidate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        Ok(self.verdict(credential, true).await?)
     }
 
     fn grace(&self) -> Duration {
@@ -130,15 +149,17 @@ fn read(reply: &Reply, credential: &Credential, asked_at: SystemTime) -> Result<
                 })?;
             identity.into_principal(credential, asked_at).map(Ok)
         }
-        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
-            let denial = serde_json::from_str::<Denial>(&text.unwrap_or_default());
-            Ok(Err(
-                match denial.as_ref().map(|denial| denial.reason.as_str()) {
-                    Ok("expired") => AuthError::Expired,
-                    Ok("revoked") => AuthError::Revoked,
-                    _ => AuthError::Invalid,
-                },
-            ))
+        status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => {
+            let refusal = reply.json::<Refusal>();
+            let cause = match refusal.as_ref().map(|refusal| refusal.reason.as_str()) {
+                Some("expired") => Cause::Expired,
+                Some("revoked") => Cause::Revoked,
+                _ => Cause::Invalid,
+            };
+            Ok(Err(Denial::new(
+                cause,
+                format!("the auth callback answered {status}"),
+            )))
         }
         status => bail!("the backend answered {status}"),
     }

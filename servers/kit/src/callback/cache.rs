@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use isogloss_core::{AuthError, Principal};
+use isogloss_core::Unavailable;
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 use tokio::sync::OnceCell;
@@ -15,23 +15,21 @@ const MAX_ENTRIES: usize = 100_000;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) type Verdict = Result<Principal, AuthError>;
+/// A verdict or an outage, and when it goes stale.
+type Slot<V> = Arc<OnceCell<(Result<V, Unavailable>, Instant)>>;
 
-/// A verdict, and when it goes stale.
-type Slot = Arc<OnceCell<(Verdict, Instant)>>;
-
-pub(super) struct Cache {
+pub(super) struct Cache<V> {
     lifetime: Duration,
-    state: Mutex<State>,
+    state: Mutex<State<V>>,
 }
 
-struct State {
+struct State<V> {
     /// By a hash of the question, so that no credential is kept.
-    slots: HashMap<[u8; 32], Slot>,
+    slots: HashMap<[u8; 32], Slot<V>>,
     next_sweep: Instant,
 }
 
-impl Cache {
+impl<V: Clone> Cache<V> {
     pub(super) fn new(lifetime: Duration) -> Self {
         let state = State {
             slots: HashMap::new(),
@@ -44,12 +42,15 @@ impl Cache {
     }
 
     /// A fresh verdict on `question`, the one that another caller is waiting for, or that of `ask`.
-    pub(super) async fn get(&self, question: &[u8], ask: impl Future<Output = Verdict>) -> Verdict {
+    pub(super) async fn get(
+        &self,
+        question: &[u8],
+        ask: impl Future<Output = Result<V, Unavailable>>,
+    ) -> Result<V, Unavailable> {
         let slot = self.slot(Sha256::digest(question).into());
         let remember = || async {
             let verdict = ask.await;
-            let is_outage = verdict == Err(AuthError::Unavailable);
-            let lifetime = if is_outage {
+            let lifetime = if verdict.is_err() {
                 Duration::ZERO
             } else {
                 self.lifetime
@@ -59,9 +60,9 @@ impl Cache {
         slot.get_or_init(remember).await.0.clone()
     }
 
-    fn slot(&self, key: [u8; 32]) -> Slot {
+    fn slot(&self, key: [u8; 32]) -> Slot<V> {
         let now = Instant::now();
-        let is_of_use = |slot: &Slot| match slot.get() {
+        let is_of_use = |slot: &Slot<V>| match slot.get() {
             Some((_, stale_at)) => now < *stale_at,
             None => Arc::strong_count(slot) > 1,
         };

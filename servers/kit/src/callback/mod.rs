@@ -2,6 +2,7 @@
 
 mod auth;
 mod cache;
+mod subscribe;
 mod turns;
 
 use std::fmt::{self, Display};
@@ -16,7 +17,9 @@ use anyhow::{Context, Result, bail};
 use hmac::{Hmac, KeyInit, Mac};
 use http::Uri;
 use isogloss_core::http::{Body, Request, Response, StatusCode, header};
-use isogloss_core::{Authenticator, Bytes, Secret};
+use isogloss_core::jwt::PublicKeys;
+use isogloss_core::transport::while_wanted;
+use isogloss_core::{Authenticator, Authorizer, Bytes, Secret};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -57,6 +60,8 @@ pub struct Callback(Arc<Shared>);
 
 struct Shared {
     client: Client,
+    /// For a second attempt: the pool may hold more connections that the backend is closing.
+    unpooled: Client,
     /// With no slash at its end.
     url: String,
     secrets: Live<Vec<Secret>>,
@@ -67,6 +72,13 @@ struct Shared {
     quiet_until: Mutex<Instant>,
     requests: AtomicU64,
     failures: AtomicU64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Attempts {
+    One,
+    /// For a request that changes nothing: another follows if its connection breaks unanswered.
+    Two,
 }
 
 /// The backend's whole answer, of any status.
@@ -117,6 +129,10 @@ impl Callback {
             let mut secrets =
                 config.secrets("callback.previous_secrets", &table.previous_secrets)?;
             secrets.insert(0, config.secret("callback.secret", &table.secret)?);
+            if (secrets.iter()).any(|secret| PublicKeys::resembles(secret.expose())) {
+                let problem = "is a public key, with which anyone could sign requests";
+                return Err(config.error("callback.secret", problem).into());
+            }
             Ok(secrets)
         })?;
         let or_seconds =
@@ -125,9 +141,11 @@ impl Callback {
         let timeout = settings
             .timeout
             .map_or(Duration::from_secs(5), Duration::from);
+        let connector = client::connector(trust, None);
+        let connector = connector.map_err(|problem| config.error("callback.ca", problem))?;
         Ok(Self(Arc::new(Shared {
-            client: client::new(trust, None)
-                .map_err(|problem| config.error("callback.ca", problem))?,
+            client: client::pooled(connector.clone()),
+            unpooled: client::unpooled(connector),
             url: url.to_string().trim_end_matches('/').into(),
             secrets,
             turns: Turns::new(
@@ -149,27 +167,37 @@ impl Callback {
         Arc::new(auth::BackendAuthenticator::new(self, dialect))
     }
 
+    /// Asks the backend about this dialect's subscriptions, at `<url>/subscribe`. Its verdicts are
+    /// cached, and count towards the concurrency, as those on credentials do.
+    pub fn authorizer(self, dialect: &'static str) -> impl Authorizer {
+        subscribe::BackendAuthorizer::new(self, dialect)
+    }
+
     /// Posts `body` as JSON to `<url>/<path>`. An error means that no answer came, and has been logged.
     pub async fn post(&self, path: &str, body: &(impl Serialize + Sync)) -> Result<Reply, Error> {
         let body = serde_json::to_vec(body).map_err(|error| self.complain(error))?;
         let turn = self.turn(Length::Short).await?;
-        self.post_in_turn(turn, path, body).await
+        self.post_in_turn(turn, path, body, Attempts::One).await
     }
 
-    /// Posts any bytes, and gives the response once its head has come. The body is the caller's to
-    /// stream, and no longer counts towards the concurrency.
-    pub async fn send(
+    /// Posts a request that changes nothing, and so may be sent twice. The response comes once its
+    /// head has: the body is the caller's to stream, and no longer counts towards the concurrency.
+    pub async fn fetch(
         &self,
         path: &str,
         content_type: &str,
         body: Bytes,
     ) -> Result<Response, Error> {
         let _turn = self.turn(Length::Short).await?;
-        self.in_time(Duration::ZERO, self.exchange(path, content_type, body))
-            .await
+        self.in_time(
+            Duration::ZERO,
+            self.exchange(path, content_type, body, Attempts::Two),
+        )
+        .await
     }
 
-    /// As [`send`](Self::send), for a file of any size. It is read twice: to sign it, and to send it.
+    /// Posts a file of any size once, and gives the response as [`fetch`](Self::fetch) does. The file
+    /// is read twice: to sign it, and to send it.
     pub async fn send_file(
         &self,
         path: &str,
@@ -187,7 +215,7 @@ impl Callback {
                 let body = Body::from_reader(tokio::fs::File::from_std(file));
                 anyhow::Ok(head.header(header::CONTENT_LENGTH, size).body(body)?)
             });
-            self.dispatch(request.await??).await
+            self.dispatch(&self.0.client, request.await??).await
         };
         self.in_time(Duration::from_secs(size / SLOWEST_UPLOAD), send)
             .await
@@ -217,14 +245,31 @@ impl Callback {
         turn.map_err(|problem| self.complain(problem))
     }
 
-    async fn post_in_turn(&self, turn: Turn, path: &str, json: Vec<u8>) -> Result<Reply, Error> {
+    /// Asks for a verdict on a client, unless the client leaves before its turn. Gives the time of
+    /// asking too.
+    async fn ask(&self, path: &str, question: Vec<u8>) -> Result<(Reply, SystemTime), Error> {
+        let turn = while_wanted(self.turn(Length::Short)).await?;
+        let asked_at = SystemTime::now();
+        let reply = self
+            .post_in_turn(turn, path, question, Attempts::Two)
+            .await?;
+        Ok((reply, asked_at))
+    }
+
+    async fn post_in_turn(
+        &self,
+        turn: Turn,
+        path: &str,
+        json: Vec<u8>,
+        attempts: Attempts,
+    ) -> Result<Reply, Error> {
         let (callback, path) = (self.clone(), path.to_owned());
         // A task, so that the turn is held while the backend works, though the caller be cancelled.
         let call = tokio::spawn(async move {
             let _turn = turn;
             let whole = async {
                 let mut response = callback
-                    .exchange(&path, "application/json", json.into())
+                    .exchange(&path, "application/json", json.into(), attempts)
                     .await?;
                 let body = response.body_mut().read(MAX_ANSWER_BYTES).await?;
                 Ok(Reply {
@@ -250,21 +295,32 @@ impl Callback {
         outcome.map_err(|problem| self.complain(problem))
     }
 
-    async fn exchange(&self, path: &str, content_type: &str, body: Bytes) -> Result<Response> {
-        let request = self
-            .signed_head(path, content_type, &body[..])?
-            .body(body.into())?;
-        self.dispatch(request).await
+    async fn exchange(
+        &self,
+        path: &str,
+        content_type: &str,
+        body: Bytes,
+        attempts: Attempts,
+    ) -> Result<Response> {
+        let request = || {
+            let head = self.signed_head(path, content_type, &body[..])?;
+            anyhow::Ok(head.body(body.clone().into())?)
+        };
+        let has_broken = |error: &anyhow::Error| {
+            let error = error.downcast_ref::<hyper_util::client::legacy::Error>();
+            error.is_some_and(|error| !error.is_connect())
+        };
+        match self.dispatch(&self.0.client, request()?).await {
+            Err(error) if attempts == Attempts::Two && has_broken(&error) => {
+                self.dispatch(&self.0.unpooled, request()?).await
+            }
+            outcome => outcome,
+        }
     }
 
-    async fn dispatch(&self, request: Request) -> Result<Response> {
+    async fn dispatch(&self, client: &Client, request: Request) -> Result<Response> {
         self.0.requests.fetch_add(1, Relaxed);
-        let outcome = self
-            .0
-            .client
-            .request(request)
-            .await
-            .map_err(anyhow::Error::from);
+        let outcome = client.request(request).await.map_err(anyhow::Error::from);
         // The time-out for connecting, or that of a proxy before the backend, may be the shorter.
         let timed_out = match &outcome {
             Ok(response) => response.status() == StatusCode::GATEWAY_TIMEOUT,
@@ -289,10 +345,7 @@ impl Callback {
         let time = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
         let head = http::Request::post(format!("{}/{path}", self.0.url))
             .header(header::CONTENT_TYPE, content_type)
-            .header(
-                header::USER_AGENT,
-                concat!("isogloss/", env!("CARGO_PKG_VERSION")),
-            )
+            .header(header::USER_AGENT, client::USER_AGENT)
             .header("isogloss-timestamp", time)
             .header("isogloss-signature", self.signatures(time, path, body)?);
         Ok(head)

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod check_token;
 mod init;
 #[cfg(feature = "nats")]
 pub(crate) mod migrate;
@@ -34,7 +35,7 @@ enum Command {
         dialects: Vec<String>,
     },
 
-    /// Print a client's credential
+    /// Print a client's credential, or check one
     ///
     /// It is made from the same secrets that the gateway reads, which need not be running.
     Token {
@@ -42,6 +43,9 @@ enum Command {
 
         #[command(flatten)]
         grant: GrantArgs,
+
+        #[command(flatten)]
+        checking: Box<check_token::Args>,
     },
 
     /// Send events to a running gateway
@@ -182,7 +186,12 @@ impl Command {
         match self {
             Self::Serve => server::serve(&sources).await,
             Self::Init { dialects } => init::run(&sources, &dialects),
-            Self::Token { dialect, grant } => {
+            Self::Token {
+                dialect, checking, ..
+            } if checking.check.is_some() => {
+                check_token::run(Config::load_as_client(&sources)?, &dialect, *checking).await
+            }
+            Self::Token { dialect, grant, .. } => {
                 let config = Config::load(&sources)?;
                 let host = client::reachable(config.settings.listen.0).to_string();
                 token(

@@ -64,6 +64,8 @@ pub struct Config {
     pub(crate) sources: Sources,
     pub(crate) settings: Settings,
     pub(crate) data_dir: PathBuf,
+    /// The directory that has the generated secrets, while `data_dir` is a scratch one.
+    secrets_of: Option<PathBuf>,
     /// The plug-ins that are served, in the program's order.
     pub(crate) served: Vec<(&'static str, Arc<dyn Plugin>)>,
     places: parse::Places,
@@ -124,6 +126,7 @@ impl Config {
             sources: sources.clone(),
             settings,
             data_dir: PathBuf::new(),
+            secrets_of: None,
             served,
             places,
             fixed,
@@ -149,10 +152,12 @@ impl Config {
         })
     }
 
-    /// For `check-config`: plug-ins get `scratch` for their data, and secrets are only read.
+    /// For a trial: plug-ins get `scratch` for their data, and secrets are only read.
     pub(crate) fn move_to(&mut self, scratch: &Path) {
-        let data_dir = std::mem::replace(&mut self.data_dir, scratch.into());
-        self.when_missing = WhenMissing::Pretend { data_dir };
+        self.secrets_of = Some(std::mem::replace(&mut self.data_dir, scratch.into()));
+        if matches!(self.when_missing, WhenMissing::Generate) {
+            self.when_missing = WhenMissing::Pretend;
+        }
     }
 
     /// Tells of what may not be as the operator thinks.

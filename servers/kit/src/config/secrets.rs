@@ -28,10 +28,8 @@ enum Source {
 pub(super) enum WhenMissing {
     Generate,
     Fail,
-    /// One is made up, and this, the real data directory, stays as it is.
-    Pretend {
-        data_dir: PathBuf,
-    },
+    /// One is made up, and not stored.
+    Pretend,
 }
 
 /// A secret's value in the file. Its name tells [`Shape`](super::Shape) that it is one.
@@ -60,7 +58,7 @@ impl Config {
         if self.is_clustered() {
             tracing::warn!("`{key}` is generated, so other nodes will not know it; set it");
         }
-        if matches!(self.when_missing, WhenMissing::Pretend { .. }) && !path.exists() {
+        if matches!(self.when_missing, WhenMissing::Pretend) && !path.exists() {
             let format = path.with_file_name("format");
             if format.exists() {
                 check_format(&format).map_err(Error::new)?;
@@ -117,10 +115,7 @@ impl Config {
     }
 
     pub(crate) fn generated_secret_path(&self, key: &str) -> PathBuf {
-        let data_dir = match &self.when_missing {
-            WhenMissing::Pretend { data_dir } => data_dir,
-            _ => self.data_dir(),
-        };
+        let data_dir = self.secrets_of.as_deref().unwrap_or(self.data_dir());
         data_dir.join("secrets").join(key)
     }
 }

@@ -39,7 +39,7 @@ const PER_DIALECT: [(&str, &str, Figure); 8] = [
     ),
     (
         "auth_failures_total",
-        "Credentials that were refused.",
+        "Clients that were not admitted.",
         |it| it.auth_failures,
     ),
 ];
@@ -172,6 +172,20 @@ impl Display for Exposition {
                 writeln!(
                     f,
                     "isogloss_closes_total{{dialect=\"{name}\",reason=\"{reason}\"}} {count}"
+                )?;
+            }
+        }
+        describe(
+            f,
+            "refusals_total",
+            "Clients and requests that were refused.",
+        )?;
+        for DialectStats { name, refusals, .. } in &stats.dialects {
+            for refusal in refusals {
+                let (cause, count) = (refusal.latest.cause().name(), refusal.count);
+                writeln!(
+                    f,
+                    "isogloss_refusals_total{{dialect=\"{name}\",cause=\"{cause}\"}} {count}"
                 )?;
             }
         }

@@ -12,18 +12,19 @@ pub(crate) mod openapi;
 mod publish;
 mod slices;
 mod stats;
+pub(crate) mod tokens;
 mod users;
 
 use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use isogloss_core::http::{
     self, HeaderValue, Method, Request, RequestExt, Response, Route, StatusCode, header,
 };
-use isogloss_core::{Hub, Secret};
+use isogloss_core::{Hub, Secret, Throttle};
 use serde_json::json;
 
 pub use body::read_json;
@@ -46,6 +47,7 @@ struct Shared {
     version: &'static str,
     started: Instant,
     is_stopping: AtomicBool,
+    refusal_lines: Throttle<()>,
 }
 
 /// A refusal, which is sent as `{"error": "..."}`.
@@ -76,6 +78,7 @@ impl Control {
             version: setup.config().program().version,
             started: Instant::now(),
             is_stopping: AtomicBool::new(false),
+            refusal_lines: Throttle::new(1, Duration::from_secs(5)),
         })))
     }
 
@@ -96,6 +99,7 @@ impl Control {
             self.route(Method::POST, "publish", publish::publish),
             self.route(Method::POST, "preview", publish::preview),
             self.route(Method::POST, "revoke", users::revoke),
+            self.route(Method::POST, "check-token", tokens::check),
             self.route(Method::POST, "disconnect", users::disconnect),
             self.route(Method::GET, "connections", users::connections),
             self.route(Method::GET, "history", history::history),
@@ -158,6 +162,10 @@ impl Control {
             Some(_) => "the API key is wrong",
             None => "send the API key, as `Authorization: Bearer <api_key>`",
         };
+        if self.0.refusal_lines.take(()).is_ok() {
+            let address = request.client().address();
+            tracing::info!(%address, detail = problem, "a request to the control API was refused");
+        }
         Err(Failure::new(StatusCode::UNAUTHORIZED, problem))
     }
 }

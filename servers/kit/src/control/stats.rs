@@ -66,6 +66,15 @@ fn dialect(stats: &DialectStats) -> Value {
         .iter()
         .map(|(reason, count)| (reason.name(), count))
         .collect();
+    let refusals = stats.refusals.iter().map(|it| {
+        let latest = json!({
+            "count": it.count,
+            "detail": it.latest.to_string(),
+            "address": it.address,
+            "seconds_ago": it.at.elapsed().unwrap_or_default().as_secs(),
+        });
+        (it.latest.cause().name(), latest)
+    });
     let latency = &stats.publish_latency;
     json!({
         "connections": stats.connections,
@@ -77,6 +86,7 @@ fn dialect(stats: &DialectStats) -> Value {
         "skips": stats.skips,
         "skips_by_cause": Vec::from_iter(stats.skips_by_cause.iter().map(skips)),
         "auth_failures": stats.auth_failures,
+        "refusals": BTreeMap::from_iter(refusals),
         "closes": closes,
         "publish_latency": { "count": latency.count, "sum_seconds": latency.sum.as_secs_f64() },
     })

@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use isogloss_core::http::{self, Request, RequestExt, StatusCode};
 use isogloss_core::{CloseReason, DEFAULT_TENANT, Event, Principal, Revocation};
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Deserializer};
+use serde_json::{Value, json};
 
 use super::stats::Connection;
 use super::{Answer, Control, Failure, body};
@@ -15,8 +15,12 @@ use super::{Answer, Control, Failure, body};
 struct Revoke {
     #[serde(default = "default_tenant")]
     tenant: String,
-    user: String,
+    user: Option<String>,
     token_version: Option<u64>,
+    /// Even a `null` counts: a backend that lacks a login's name does not mean all of them.
+    #[serde(default, deserialize_with = "present")]
+    session: Option<Value>,
+    expires_at: Option<f64>,
 }
 
 #[derive(Deserialize)]
@@ -31,23 +35,21 @@ struct Disconnect {
 }
 
 pub(super) async fn revoke(control: Control, request: Request) -> Answer {
-    let Revoke {
-        tenant,
-        user,
-        token_version,
-    } = body::json(request).await?;
-    check_names(&tenant, &user)?;
-    let mut revocation = Revocation::new(tenant, user);
-    if let Some(version) = token_version {
-        revocation = revocation.with_token_version(version);
-    }
+    let mut revoke: Revoke = body::json(request).await?;
+    let is_by_time = revoke.session.is_none();
+    let revocation = match revoke.session.take() {
+        Some(session) => revoke.of_session(session)?,
+        None => revoke.of_user()?,
+    };
     let revoking = tokio::spawn(async move { control.hub().revoke(revocation).await });
     revoking
         .await
         .map_err(Failure::unavailable)?
         .map_err(Failure::unavailable)?;
     // Tokens tell their time of issue in whole seconds. One minted after the answer must be good.
-    next_second().await;
+    if is_by_time {
+        next_second().await;
+    }
     Ok(http::json(StatusCode::OK, &json!({ "revoked": true })))
 }
 
@@ -97,14 +99,65 @@ pub(super) async fn connections(control: Control, request: Request) -> Answer {
     ))
 }
 
-fn check_names(tenant: &str, user: &str) -> Result<(), Failure> {
-    let limit = Event::MAX_NAME_BYTES;
-    for (field, name) in [("tenant", tenant), ("user", user)] {
-        if !(1..=limit).contains(&name.len()) {
-            return Err(Failure::bad_request(format_args!(
-                "`{field}` must be given, in 1 to {limit} bytes"
-            )));
+impl Revoke {
+    fn of_user(self) -> Result<Revocation, Failure> {
+        let user = self.user.unwrap_or_default();
+        check_names(&self.tenant, &user)?;
+        if self.expires_at.is_some() {
+            return Err(Failure::bad_request(
+                "`expires_at` goes only with a `session`",
+            ));
         }
+        let revocation = Revocation::new(self.tenant, user);
+        Ok((self.token_version.into_iter()).fold(revocation, Revocation::with_token_version))
+    }
+
+    fn of_session(self, session: Value) -> Result<Revocation, Failure> {
+        let session = match session {
+            Value::String(text) => text,
+            Value::Number(number) => number.to_string(),
+            _ => {
+                return Err(Failure::bad_request(
+                    "`session` must be a string or a number",
+                ));
+            }
+        };
+        check_name("tenant", &self.tenant)?;
+        check_name("session", &session)?;
+        (self.user.iter()).try_for_each(|user| check_name("user", user))?;
+        if self.token_version.is_some() {
+            return Err(Failure::bad_request(
+                "`token_version` ends all of a user's logins, so it does not go with a `session`",
+            ));
+        }
+        let revocation =
+            Revocation::new(self.tenant, self.user.unwrap_or_default()).with_session(session);
+        let Some(seconds) = self.expires_at else {
+            return Ok(revocation);
+        };
+        // A lifetime, given by mistake, would be a time long past, and soon let the token in again.
+        let end = Duration::try_from_secs_f64(seconds)
+            .ok()
+            .filter(|_| seconds >= 1e9);
+        let end = end.and_then(|since_epoch| UNIX_EPOCH.checked_add(since_epoch));
+        let end = end.ok_or_else(|| {
+            Failure::bad_request("`expires_at` must be a time, in seconds since 1970")
+        })?;
+        Ok(revocation.with_expires_at(end))
+    }
+}
+
+fn check_names(tenant: &str, user: &str) -> Result<(), Failure> {
+    check_name("tenant", tenant)?;
+    check_name("user", user)
+}
+
+fn check_name(field: &str, name: &str) -> Result<(), Failure> {
+    let limit = Event::MAX_NAME_BYTES;
+    if !(1..=limit).contains(&name.len()) {
+        return Err(Failure::bad_request(format_args!(
+            "`{field}` must be given, in 1 to {limit} bytes"
+        )));
     }
     Ok(())
 }
@@ -116,6 +169,10 @@ async fn next_second() {
     // Some minters read a coarse clock, which lags by a tick.
     let margin = Duration::from_millis(10);
     tokio::time::sleep(Duration::from_secs(now.as_secs() + 1) - now + margin).await;
+}
+
+fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
+    Value::deserialize(deserializer).map(Some)
 }
 
 fn default_tenant() -> String {

@@ -1,6 +1,7 @@
 //! What a dialect implements to join a program.
 
 mod grant;
+mod jwks;
 mod keys;
 mod manifest;
 mod tokens;

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use isogloss_core::{AuthError, Authenticator, BoxError, Credential, Principal, async_trait};
+use isogloss_core::{
+    AuthError, Authenticator, BoxError, Credential, Denial, Principal, async_trait,
+};
 use serde::Deserialize;
 
 use crate::{Config, Error, Live, Setup};
@@ -57,13 +59,18 @@ struct Authenticators(Live<Vec<Arc<dyn Authenticator>>>);
 #[async_trait]
 impl Authenticator for Authenticators {
     async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        Ok(self.examine(credential).await?)
+    }
+
+    async fn examine(&self, credential: &Credential) -> Result<Principal, Denial> {
+        let mut verdict = Err(AuthError::Invalid.into());
         for authenticator in self.0.get().iter() {
-            match authenticator.authenticate(credential).await {
-                Err(AuthError::Invalid) => {}
-                verdict => return verdict,
+            verdict = authenticator.examine(credential).await;
+            if verdict.clone().map_err(AuthError::from).err() != Some(AuthError::Invalid) {
+                break;
             }
         }
-        Err(AuthError::Invalid)
+        verdict
     }
 
     async fn revalidate(&self, credential: &Credential) -> Result<Principal, AuthError> {

@@ -19,6 +19,7 @@ use isogloss_core::storage::MemoryStorage;
 use isogloss_core::{BoxError, Hub, HubBuilder};
 use isogloss_listener::{Listener, ListenerBuilder};
 use isogloss_storage::{DiskJournal, DiskStorage};
+use serde_json::Value;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -28,6 +29,7 @@ pub use setup::Setup;
 
 use crate::cluster::{self, Cluster};
 use crate::config::{Config, Settings, Sources};
+use crate::control::tokens::Question;
 use crate::control::{Control, console, with_fallback};
 use certificates::Certificate;
 use setup::{Hooks, LastWork, Mode, Parts};
@@ -120,6 +122,17 @@ pub(crate) async fn check(mut config: Config) -> Result<()> {
     cluster::check(&config)?;
     Gateway::assemble(&config, &hub.build().await?, Mode::Trial).await?;
     Ok(())
+}
+
+/// Mounts one plug-in as [`check`] does, and puts a token to it.
+pub(crate) async fn check_token(mut config: Config, question: &Question) -> Result<Value> {
+    let scratch = tempfile::tempdir().context("cannot make a scratch directory")?;
+    config.move_to(scratch.path());
+    let hub = Hub::new();
+    let mut setup = Setup::new(&config, &hub, Mode::Trial, Listener::builder(&hub))?;
+    let mounted = config.plugin(&question.dialect)?.mount(&mut setup).await;
+    mounted.map_err(anyhow::Error::from_boxed)?;
+    question.answer(&hub).await.map_err(anyhow::Error::msg)
 }
 
 impl Gateway {

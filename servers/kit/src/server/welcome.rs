@@ -68,7 +68,9 @@ fn places(config: &Config, gateway: &Gateway) -> Vec<String> {
 fn examples(config: &Config, address: SocketAddr) -> Vec<String> {
     let args = &config.sources.args;
     let host = reachable(address).to_string();
-    let dialects = config.served.iter();
+    // `watch` signs its own token.
+    let dialects = (config.served.iter())
+        .filter(|(_, plugin)| plugin.manifest().keys.is_none_or(|keys| !keys.are_public()));
     let examples: Vec<_> = dialects
         .filter_map(|(_, plugin)| plugin.example(&host))
         .collect();

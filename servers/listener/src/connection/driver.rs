@@ -8,13 +8,13 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use isogloss_core::transport::Connection;
+use isogloss_core::transport::{Connection, unless_deserted};
 use isogloss_core::{CloseFrame, CloseReason, Message};
 use tokio::io::ReadBuf;
 use tokio::time::{Instant, sleep_until};
 
-use super::Link;
 use super::frames::{Decoder, Incoming};
+use super::{Link, scout};
 use crate::Listener;
 use crate::census::Seat;
 
@@ -99,6 +99,19 @@ impl Driver {
     /// Pings go on while a step waits, or a proxy would take the connection for idle. They are not
     /// held against the client, whose pongs are not read meanwhile.
     pub(super) async fn perform(&mut self, step: Step) {
+        let is_dispensable = match &step {
+            Step::Message(message) => !self.connection.mount().has_effect(message),
+            Step::Deadline => !self.connection.is_event_stream(),
+            Step::Ping(_) => false,
+        };
+        let mount = is_dispensable.then(|| self.connection.mount().clone());
+        let mut echo = None;
+        let gone = async {
+            match &mount {
+                Some(mount) => echo = scout::departure(&self.link, &mut self.decoder, mount).await,
+                None => std::future::pending().await,
+            }
+        };
         let work = async {
             match step {
                 Step::Message(message) => self.connection.receive(message).await,
@@ -113,10 +126,13 @@ impl Driver {
                 self.due = Instant::now() + self.listener.0.ping_interval;
             }
         };
-        tokio::select! {
+        let is_deserted = tokio::select! {
             biased;
-            () = work => {}
-            () = pings => {}
+            done = unless_deserted(work, gone) => done.is_none(),
+            () = pings => false,
+        };
+        if is_deserted {
+            self.close(CloseReason::PeerClosed, echo);
         }
     }
 
@@ -147,8 +163,7 @@ impl Driver {
                 Ok(Some(Incoming::Message(message))) => break Ok(Step::Message(message)),
                 Ok(Some(Incoming::Ping(payload))) => break Ok(Step::Ping(payload)),
                 Ok(Some(Incoming::Close(code))) => {
-                    let echo = CloseFrame::new(code.unwrap_or(CloseReason::Normal.code()), "");
-                    break Err((CloseReason::PeerClosed, Some(echo)));
+                    break Err((CloseReason::PeerClosed, Some(echo(code))));
                 }
                 Err(violation) => break Err((violation, None)),
                 Ok(None) if ready!(self.poll_input(cx)) => {}
@@ -174,17 +189,13 @@ impl Driver {
 
     /// Reads once, into the decoder while open. Tells whether the client is still sending.
     fn poll_input(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        READ_BUFFER.with_borrow_mut(|space| {
-            let mut buf = ReadBuf::new(space);
-            let is_sending =
-                ready!(self.link.poll_read(cx, &mut buf)).is_ok() && !buf.filled().is_empty();
+        poll_input(&self.link, cx, |bytes| {
             if let Phase::Open { unanswered_pings } = &mut self.phase
                 && !self.connection.is_event_stream()
             {
                 *unanswered_pings = 0;
-                self.decoder.feed(buf.filled());
+                self.decoder.feed(bytes);
             }
-            Poll::Ready(is_sending)
         })
     }
 
@@ -236,4 +247,23 @@ impl Drop for Driver {
     fn drop(&mut self) {
         self.link.hang_up();
     }
+}
+
+/// Reads once, for `take`. Tells whether the client is still sending.
+pub(super) fn poll_input(
+    link: &Link,
+    cx: &mut Context<'_>,
+    take: impl FnOnce(&[u8]),
+) -> Poll<bool> {
+    READ_BUFFER.with_borrow_mut(|space| {
+        let mut buf = ReadBuf::new(space);
+        let is_sending = ready!(link.poll_read(cx, &mut buf)).is_ok() && !buf.filled().is_empty();
+        take(buf.filled());
+        Poll::Ready(is_sending)
+    })
+}
+
+/// The answer to a client's close frame.
+pub(super) fn echo(code: Option<u16>) -> CloseFrame {
+    CloseFrame::new(code.unwrap_or(CloseReason::Normal.code()), "")
 }

@@ -19,15 +19,16 @@ pub(super) enum Incoming {
 }
 
 /// Holds no memory between messages.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Decoder(Option<Box<Pending>>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Pending {
     input: BytesMut,
     fragments: Option<Fragments>,
 }
 
+#[derive(Clone)]
 struct Fragments {
     is_text: bool,
     payload: Vec<u8>,
@@ -51,6 +52,10 @@ impl Decoder {
                 .input
                 .extend_from_slice(bytes);
         }
+    }
+
+    pub(super) fn unread_bytes(&self) -> usize {
+        self.0.as_ref().map_or(0, |pending| pending.input.len())
     }
 
     /// The next thing that the bytes fed so far hold whole, or the rule that they break.

@@ -15,6 +15,7 @@ mod link;
 mod parked;
 #[cfg(target_os = "linux")]
 mod reactor;
+mod scout;
 
 use std::sync::Arc;
 

@@ -1,6 +1,7 @@
 //! The listener, through real sockets and raw bytes.
 
 mod delivery;
+mod desertion;
 mod event_streams;
 mod frames;
 mod handshake;

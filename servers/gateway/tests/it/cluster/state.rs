@@ -311,3 +311,21 @@ async fn a_node_that_stops_cleanly_leaves_room_for_its_successor() {
         assert!(!gateway.output().contains("10026"), "{}", gateway.output());
     }
 }
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn a_session_is_ended_on_every_node_and_on_later_ones() {
+    let (server, config) = (NatsServer::start().await, crate::tokens::both_dialects());
+    let (one, other) = tokio::join!(node(&server, &config), node(&server, &config));
+    let [phone, laptop] = ["phone", "laptop"].map(|jti| one.mint("freesdn", json!({"jti": jti})));
+    let mut ended = other.present("freesdn", &phone).await.unwrap();
+    let mut spared = other.present("freesdn", &laptop).await.unwrap();
+    let revocation = json!({"tenant": "acme", "user": "ann", "session": "phone"});
+    assert_eq!(one.post("revoke", revocation).await.status, 200);
+    assert_eq!(ended.closed().await, 1008);
+    assert!(spared.is_open().await);
+    for gateway in [one, other, node(&server, &config).await] {
+        assert_eq!(gateway.present("freesdn", &phone).await.err(), Some(1008));
+        gateway.present("freesdn", &laptop).await.unwrap();
+    }
+}
