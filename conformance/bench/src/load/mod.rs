@@ -40,6 +40,8 @@ pub(crate) struct Target {
     pub(crate) wire: Wire,
     pub(crate) subscribe_at: SocketAddr,
     pub(crate) publish_at: SocketAddr,
+    /// Whether what listens at `publish_at` is a Redis that the server reads.
+    pub(crate) is_fed_by_redis: bool,
     pub(crate) tls: Option<Arc<rustls::ClientConfig>>,
     pub(crate) secret: String,
 }
@@ -137,6 +139,7 @@ impl Load {
         }
         if self.publisher.is_none() {
             let (publisher, opening) = Publisher::new(self.target.wire, &self.target.secret)?;
+            let publisher = publisher.through_redis(self.target.is_fed_by_redis);
             let mut socket = self.connect(self.target.publish_at, PUBLISHER)?;
             socket.send(opening.as_bytes())?;
             self.publisher = Some((socket, publisher));

@@ -14,6 +14,7 @@ use super::wire::{HOST, NATS_CONNECT, Wire};
 /// The protocol's side of a publisher, with no socket.
 pub(super) struct Publisher {
     wire: Wire,
+    is_redis: bool,
     secret: String,
     author: SecretKey,
     /// Answers that are still to come.
@@ -33,6 +34,7 @@ impl Publisher {
         };
         let publisher = Self {
             wire,
+            is_redis: false,
             secret: secret.into(),
             author: SecretKey::generate()?,
             awaited: usize::from(!opening.is_empty()),
@@ -42,6 +44,11 @@ impl Publisher {
         Ok((publisher, opening))
     }
 
+    /// Has it publish to a Redis that the server reads, instead of to the server.
+    pub(super) fn through_redis(self, is_redis: bool) -> Self {
+        Self { is_redis, ..self }
+    }
+
     pub(super) fn is_ready(&self) -> bool {
         self.awaited == 0
     }
@@ -49,6 +56,7 @@ impl Publisher {
     pub(super) fn request(&mut self, shape: &Shape, number: usize) -> Result<Vec<u8>> {
         let events = shape.events(number);
         let (request, answers) = match self.wire {
+            _ if self.is_redis => redis_commands(shape.topic, events)?,
             Wire::Record => self.submissions(events)?,
             Wire::Nats => (nats_commands(shape, events)?, 1),
             Wire::Nchan => nchan_posts(shape.topic, events)?,
@@ -60,6 +68,7 @@ impl Publisher {
 
     pub(super) fn take(&mut self, bytes: &[u8]) -> Result<()> {
         match self.wire {
+            _ if self.is_redis => self.take_counts(bytes),
             Wire::Record => self.take_results(bytes),
             Wire::Nats => self.take_lines(bytes),
             Wire::Nchan => self.take_responses(bytes),
@@ -136,6 +145,22 @@ impl Publisher {
         Ok(())
     }
 
+    /// Redis answers each message with the number of its listeners.
+    fn take_counts(&mut self, bytes: &[u8]) -> Result<()> {
+        const ONE: &[u8] = b":1\r\n";
+        self.input.extend_from_slice(bytes);
+        let count = self.input.len() / ONE.len();
+        let is_ok = self.input.chunks_exact(ONE.len()).all(|it| it == ONE);
+        ensure!(
+            is_ok && count <= self.awaited,
+            "publishing got {}",
+            self.input.escape_ascii()
+        );
+        self.awaited -= count;
+        self.input.drain(..count * ONE.len());
+        Ok(())
+    }
+
     fn take_lines(&mut self, bytes: &[u8]) -> Result<()> {
         self.input.extend_from_slice(bytes);
         if self.input.ends_with(b"\n") && Wire::Nats.confirms(&std::mem::take(&mut self.input))? {
@@ -208,4 +233,16 @@ fn nats_commands(shape: &Shape, events: impl Iterator<Item = Event>) -> Result<V
     }
     commands.extend(b"PING\r\n");
     Ok(commands)
+}
+
+/// A `PUBLISH` for each event, in the form of Cozy's server, and their number.
+fn redis_commands(topic: &str, events: impl Iterator<Item = Event>) -> Result<(Vec<u8>, usize)> {
+    let (mut commands, mut count) = (Vec::new(), 0);
+    for Event { data, .. } in events {
+        let message = format!(r#"{topic},{{"domain":"{HOST}","verb":"UPDATED","doc":{data}}}"#);
+        commands.extend(b"*3\r\n$7\r\nPUBLISH\r\n$15\r\nrealtime:events\r\n");
+        write!(commands, "${}\r\n{message}\r\n", message.len())?;
+        count += 1;
+    }
+    Ok((commands, count))
 }

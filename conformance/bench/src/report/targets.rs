@@ -60,6 +60,12 @@ const TARGETS: &[(Workload, Metric, Against, Bound)] = {
         (IdleStreams, IdleBytes, Nothing, AtMost(1536.0)),
         (Resume, Misdeliveries, Nothing, AtMost(0.0)),
         (ResumeNats, Misdeliveries, Nothing, AtMost(0.0)),
+        (
+            BurstRedis,
+            DeliveriesPerCpuSecond,
+            COZY_DELIVERIES,
+            AtLeast(0.8),
+        ),
         // A cost per delivery of at most 1.3 times.
         (
             Burst10k,

@@ -51,6 +51,8 @@ pub(crate) enum Setup {
     History,
     /// Both of those, with the load in this dialect.
     ClusterWithHistory(Wire),
+    /// The gateway reads the events from Redis.
+    Redis,
 }
 
 impl Setup {
@@ -101,6 +103,7 @@ impl Launcher {
             },
             subscribe_at: address,
             publish_at: address,
+            is_fed_by_redis: setup == Setup::Redis,
             tls: (setup == Setup::Tls)
                 .then(|| issue_certificate(path))
                 .transpose()?,
@@ -115,6 +118,11 @@ impl Launcher {
                     nodes.push(self.gateway(path, name, address, setup, Some(broker_address))?);
                 }
                 target.publish_at = second;
+            }
+            Server::Gateway if setup == Setup::Redis => {
+                broker = Some(self.redis(path, broker_address)?);
+                nodes.push(self.gateway(path, "gateway", address, setup, Some(broker_address))?);
+                target.publish_at = broker_address;
             }
             Server::Gateway => nodes.push(self.gateway(path, "gateway", address, setup, None)?),
             Server::Nats => {
@@ -176,10 +184,14 @@ impl Launcher {
         let secret = &self.secret;
         let mut config =
             format!("listen = '{address}'\ndata_dir = '{name}'\napi_key = '{secret}'\n");
-        if let Some(broker) = broker {
-            writeln!(config, "broker = 'nats://{broker}'")?;
+        match broker {
+            Some(broker) if setup == Setup::Redis => {
+                writeln!(config, "cozy.redis = 'redis://{broker}'")?
+            }
+            Some(broker) => writeln!(config, "broker = 'nats://{broker}'")?,
+            None => {}
         }
-        writeln!(config, "[cozy]\nsecret = '{secret}'")?;
+        writeln!(config, "cozy.secret = '{secret}'")?;
         match setup {
             Setup::Tls => config += "[tls]\ncert = 'cert.pem'\nkey = 'key.pem'\n",
             Setup::Dialect(Wire::FreeSdn) => writeln!(config, "[freesdn]\nsecret = '{secret}'")?,
@@ -220,6 +232,17 @@ impl Launcher {
             .args(["--config", "nats.conf"])
             .current_dir(directory);
         let mut process = self.spawn(&mut command, "nats", Setup::Plain)?;
+        process.await_port(address)?;
+        Ok(process)
+    }
+
+    fn redis(&self, directory: &Path, address: SocketAddr) -> Result<Process> {
+        let (ip, port) = (address.ip().to_string(), address.port().to_string());
+        let mut command = Command::new("redis-server");
+        command
+            .args(["--bind", &ip, "--port", &port, "--save", ""])
+            .current_dir(directory);
+        let mut process = self.spawn(&mut command, "redis", Setup::Plain)?;
         process.await_port(address)?;
         Ok(process)
     }

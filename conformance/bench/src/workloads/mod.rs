@@ -38,6 +38,8 @@ pub(crate) enum Workload {
     BurstHistoryNats,
     /// Burst over event streams, with history
     BurstStreams,
+    /// Burst published to Redis as Cozy's server does, and read from there
+    BurstRedis,
     /// Burst with 10,000 subscribers
     #[value(name = "burst-10k")]
     Burst10k,
@@ -109,6 +111,7 @@ impl Workload {
             Self::BurstNats => Setup::Cluster,
             Self::BurstHistoryNats => Setup::ClusterWithHistory(Wire::Cozy),
             Self::ResumeNats => Setup::ClusterWithHistory(Wire::Mercure),
+            Self::BurstRedis => Setup::Redis,
             Self::BurstTls => Setup::Tls,
             Self::Cores => Setup::BothCores,
             _ => Setup::Plain,
@@ -127,6 +130,7 @@ impl Workload {
             | Self::BurstHistory
             | Self::BurstHistoryNats
             | Self::BurstStreams
+            | Self::BurstRedis
             | Self::BurstTls => throughput::burst(server, 1000, duration),
             Self::Burst10k => throughput::burst(server, 10_000, duration),
             Self::Cores => throughput::cores(server, duration),
