@@ -64,9 +64,13 @@ with sync_playwright() as playwright:
     expect(page.locator("#refusals tr", has_text="Mosaic")).to_contain_text(MARKUP)
     assert page.locator("main img, main script").count() == 0
 
+    publish({"topic": "torrent", "op": "update", "id": "unknown", "data": {}})
+    expect(page.locator("#skips tr", has_text="Synapse")).to_contain_text("the id is missing, unknown")
+    expect(page.locator("#outcome")).to_contain_text("No connection subscribes to it")
+
     publish({"tenant": HOST, "topic": "io.test.things", "data": {"n": BIG}})
     expect(page.locator("#frames [data-dialect=cozy]")).to_contain_text(str(BIG))
-    expect(page.locator("#outcome")).to_contain_text("Published")
+    expect(page.locator("#outcome")).to_contain_text("Connections reached: Cozy 1.")
 
     page.set_viewport_size({"width": 380, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 380

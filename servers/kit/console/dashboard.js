@@ -13,6 +13,7 @@ import { byId, bytes, choices, count, duration, element, fill } from "./view.js"
  * @property {number} sent_bytes
  * @property {number} drops
  * @property {number} skips
+ * @property {{cause: string, count: number, topic: string, seconds_ago: number}[]} skips_by_cause
  * @property {number} auth_failures
  * @property {Record<string, {count: number, detail: string, address: string, seconds_ago: number}>} refusals
  * @property {{count: number, sum_seconds: number}} publish_latency
@@ -79,6 +80,7 @@ function draw() {
   );
   byId("dialects").replaceChildren(...Object.keys(stats.dialects).map((name) => card(name, stats)));
   drawRefusals(stats.dialects);
+  drawSkips(stats.dialects);
   drawTopics(stats.busiest_topics);
   drawClients(stats.slowest_clients);
 }
@@ -157,6 +159,20 @@ function drawRefusals(dialects) {
     element("td", { class: "number" }, count(refusal.count)),
   ]);
   fill("refusals", rows, "No client has been refused.");
+}
+
+/** @param {Stats["dialects"]} dialects */
+function drawSkips(dialects) {
+  const skips = Object.entries(dialects).flatMap(([dialect, it]) => it.skips_by_cause.map((skip) => ({ dialect, ...skip })));
+  skips.sort((one, other) => one.seconds_ago - other.seconds_ago);
+  const rows = skips.map((skip) => [
+    element("td", about(skip.dialect), title(skip.dialect)),
+    element("td", { class: "prose" }, skip.cause),
+    element("td", { title: skip.topic }, element("code", {}, skip.topic)),
+    element("td", { class: "number quiet" }, duration(Math.max(skip.seconds_ago, 1))),
+    element("td", { class: "number" }, count(skip.count)),
+  ]);
+  fill("skips", rows, "No event has been skipped.");
 }
 
 /** @param {Stats["busiest_topics"]} topics */

@@ -22,7 +22,10 @@ async fn the_page_needs_no_key_and_may_load_nothing_from_elsewhere() {
 #[tokio::test]
 #[ignore = "needs Chromium, and Playwright for Python"]
 async fn it_works_in_a_browser() {
-    let gateway = Gateway::start(&format!("{COZY}[freesdn]\n[mosaic]\n[synapse]\n[record]")).await;
+    let gateway = Gateway::start(&format!(
+        "{COZY}[mercure]\n[freesdn]\n[mosaic]\n[synapse]\n[record]"
+    ))
+    .await;
     let mut socket = gateway.subscriber("alice").await;
     let mut python = Command::new("python3");
     python.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/console.py"));
