@@ -111,7 +111,7 @@ pub(crate) fn reach(shared: &Shared, event: &Event) -> Option<usize> {
     let mut draft = Draft::new(&state);
     let id = Edit::new(shared, event)?.apply(&mut draft).ok()?;
     let row = draft.get(&id);
-    Some(state.watchers.concerned(&id, row.as_deref(), &state.rows))
+    Some(state.watchers.concerned(&id, row, &state.rows))
 }
 
 fn cause(error: &InvalidResource) -> Skip {

@@ -12,6 +12,14 @@ use serde::Deserialize;
 
 const NAME: &str = "mercure";
 
+const TEMPLATE: &str = r#"# Your backend signs its own and its clients' tokens with this.
+secret = "<secret>"
+# Whether public updates may be read with no token.
+anonymous = false
+# The pages that may connect from another origin, such as "https://app.example".
+origins = []
+"#;
+
 const SAMPLE: &str = r#"{
   "topic": "news",
   "data": "Two lines\nof text",
@@ -56,6 +64,7 @@ impl Plugin for MercureTable {
             .jwks_url(&self.jwks_url);
         Manifest::new(NAME)
             .keys(keys)
+            .template(TEMPLATE)
             .token_flag(
                 "subscribe",
                 "SELECTOR",
