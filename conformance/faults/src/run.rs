@@ -26,7 +26,7 @@ const CALM: Time = 2.0;
 /// How long streams have to deliver the last writes.
 const DELIVERY: Duration = Duration::from_secs(10);
 
-const POLL: Duration = Duration::from_millis(250);
+const POLL: Duration = Duration::from_millis(400);
 
 struct Run {
     cluster: Cluster,

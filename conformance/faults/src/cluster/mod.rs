@@ -188,10 +188,11 @@ impl Cluster {
         for broker in &self.brokers {
             ways.push(Proxy::to(broker.clients.address).await?);
         }
+        // Left to itself, a node that starts before the third broker has joined takes two replicas.
         let (address, brokers) = (port.address, urls(&ways));
         let config = format!(
             "listen = '{address}'\ndata_dir = '{name}'\napi_key = '{API_KEY}'\n\
-             broker = {brokers:?}\n{tables}\n"
+             broker = {brokers:?}\nnats.replicas = {SIZE}\n{tables}\n"
         );
         let file = self.directory.path().join(format!("{name}.toml"));
         fs::write(&file, config)?;

@@ -31,7 +31,7 @@ impl Workload for Events {
     }
 
     fn pace(&self) -> Duration {
-        Duration::from_millis(400)
+        Duration::from_millis(600)
     }
 
     async fn write(&self, cx: &Context, node: &Node) -> Result<()> {

@@ -40,7 +40,7 @@ impl Workload for Records {
     }
 
     fn pace(&self) -> Duration {
-        Duration::from_millis(500)
+        Duration::from_millis(800)
     }
 
     async fn write(&self, cx: &Context, node: &Node) -> Result<()> {

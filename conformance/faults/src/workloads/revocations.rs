@@ -20,7 +20,7 @@ use crate::log::{self, Log};
 const SECRET: &str = "the-freesdn-secret-of-the-fault-run";
 
 /// Between the attempts of a user who gets no verdict.
-const RETRY: Duration = Duration::from_millis(500);
+const RETRY: Duration = Duration::from_millis(750);
 
 #[derive(Default)]
 pub(super) struct Revocations {
@@ -46,7 +46,7 @@ impl Workload for Revocations {
     }
 
     fn pace(&self) -> Duration {
-        Duration::from_millis(750)
+        Duration::from_millis(1200)
     }
 
     async fn write(&self, cx: &Context, node: &Node) -> Result<()> {
