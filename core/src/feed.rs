@@ -54,10 +54,18 @@ pub(crate) struct Subscriber {
 pub(crate) struct Gate {
     pub(crate) filter: Option<Arc<dyn Filter>>,
     pub(crate) prefix: Option<Prefix>,
-    /// Events up to this position are left out.
-    pub(crate) after: Option<u64>,
-    held: Option<Vec<(Option<u64>, Arc<Chunk>)>>,
-    pub(crate) follow: Option<Box<Follow>>,
+    pub(crate) join: Join,
+}
+
+/// How live events are joined to earlier ones. One feed has one way, so they share their room.
+pub(crate) enum Join {
+    /// To a dialect's own store, if to anything.
+    Stored {
+        /// Events up to this position are left out.
+        after: Option<u64>,
+        held: Option<Vec<(Option<u64>, Arc<Chunk>)>>,
+    },
+    Log(Follow),
 }
 
 impl Feed {
@@ -85,7 +93,11 @@ impl Feed {
     /// the store, send it, and resume after the snapshot's position. If more is held meanwhile
     /// than an outbox may hold, the connection is closed as slow.
     pub fn held(self) -> Self {
-        self.subscriber.gate.lock().get_or_insert_default().held = Some(Vec::new());
+        if let Join::Stored { held, .. } =
+            &mut self.subscriber.gate.lock().get_or_insert_default().join
+        {
+            held.get_or_insert_default();
+        }
         self
     }
 
@@ -95,7 +107,9 @@ impl Feed {
         let peer = &self.subscriber.peer;
         let mut gate = self.subscriber.gate.lock();
         let gate = gate.get_or_insert_default();
-        gate.after = Some(position);
+        if let Join::Stored { after, .. } = &mut gate.join {
+            *after = Some(position);
+        }
         let held = gate.take_held(peer).into_iter();
         let fresh = held.filter(|(at, _)| at.is_none_or(|at| at > position));
         let chunks: Vec<_> = fresh.map(|(_, chunk)| chunk).collect();
@@ -166,7 +180,7 @@ impl Drop for Feed {
         peer.remove_feed(*id);
         if let Some(gate) = &mut *gate.lock() {
             gate.take_held(peer);
-            gate.follow.iter_mut().for_each(|it| it.abandon(peer));
+            gate.follow().into_iter().for_each(|it| it.abandon(peer));
         }
     }
 }
@@ -207,9 +221,13 @@ impl Subscriber {
     }
 
     fn is_waiting(&self) -> bool {
-        self.gate.lock().as_deref().is_some_and(|gate| {
-            gate.held.is_some() || gate.follow.as_deref().is_some_and(Follow::is_unsought)
-        })
+        self.gate
+            .lock()
+            .as_deref()
+            .is_some_and(|gate| match &gate.join {
+                Join::Stored { held, .. } => held.is_some(),
+                Join::Log(follow) => follow.is_unsought(),
+            })
     }
 
     fn leave(&self, keys: &[Key]) {
@@ -226,22 +244,44 @@ impl Subscriber {
 
 impl Gate {
     pub(crate) fn is_holding(&self) -> bool {
-        self.held.is_some() || self.follow.as_ref().is_some_and(|it| !it.is_live())
-    }
-
-    pub(crate) fn hold(&mut self, peer: &Peer, event: &Event, chunk: Arc<Chunk>) {
-        if let Some(follow) = self.follow.as_mut().filter(|it| !it.is_live()) {
-            follow.hold(peer, event, chunk);
-        } else if peer.add_held_bytes(chunk.weight()) {
-            (self.held.get_or_insert_default()).push((event.position(), chunk));
-        } else {
-            peer.close(CloseReason::Slow);
+        match &self.join {
+            Join::Stored { held, .. } => held.is_some(),
+            Join::Log(follow) => !follow.is_live(),
         }
     }
 
-    fn take_held(&mut self, peer: &Peer) -> Vec<(Option<u64>, Arc<Chunk>)> {
-        let held = self.held.take().unwrap_or_default();
+    pub(crate) fn follow(&mut self) -> Option<&mut Follow> {
+        match &mut self.join {
+            Join::Stored { .. } => None,
+            Join::Log(follow) => Some(follow),
+        }
+    }
+
+    pub(crate) fn hold(&mut self, peer: &Peer, event: &Event, chunk: Arc<Chunk>) {
+        match &mut self.join {
+            Join::Log(follow) => follow.hold(peer, event, chunk),
+            Join::Stored { held, .. } if peer.add_held_bytes(chunk.weight()) => {
+                held.get_or_insert_default().push((event.position(), chunk));
+            }
+            Join::Stored { .. } => peer.close(CloseReason::Slow),
+        }
+    }
+
+    pub(crate) fn take_held(&mut self, peer: &Peer) -> Vec<(Option<u64>, Arc<Chunk>)> {
+        let Join::Stored { held, .. } = &mut self.join else {
+            return Vec::new();
+        };
+        let held = held.take().unwrap_or_default();
         peer.remove_held_bytes(held.iter().map(|(_, chunk)| chunk.weight()).sum());
         held
+    }
+}
+
+impl Default for Join {
+    fn default() -> Self {
+        Self::Stored {
+            after: None,
+            held: None,
+        }
     }
 }

@@ -8,7 +8,7 @@ use indexmap::IndexSet;
 use smallvec::SmallVec;
 
 use crate::encoder::{self, Encoded};
-use crate::feed::Gate;
+use crate::feed::{Gate, Join};
 use crate::outbox::{Budget, Chunk};
 use crate::transport::Mount;
 use crate::{Candidate, Event, Filter, Policy};
@@ -111,8 +111,10 @@ impl<'a> Renderer<'a> {
                 self.filtered.insert(key, (selection, Arc::clone(filter)));
             }
         }
-        match gate.after {
-            Some(after) if after >= self.first_position => self.retain(selection, |candidate| {
+        match gate.join {
+            Join::Stored {
+                after: Some(after), ..
+            } if after >= self.first_position => self.retain(selection, |candidate| {
                 candidate.event().position().is_none_or(|at| at > after)
             }),
             _ => selection,

@@ -9,7 +9,7 @@ use super::follow::{Backlog, Follow, Phase};
 use super::log::{Kept, Slot};
 use super::store::Store;
 use super::{History, Position};
-use crate::feed::{Gate, Subscriber};
+use crate::feed::{Gate, Join, Subscriber};
 use crate::{CloseReason, Event, Feed, Message, Peer, Unavailable, fanout};
 
 /// How much of a log is read at a time, between waits for the client.
@@ -49,9 +49,14 @@ pub struct Replay {
 impl Feed {
     /// Ties the feed to a [log](crate::history) of its tenant, and keeps its events back until
     /// [`Replay::start`]. Subscribe it and set its filter next, and then [`seek`](Self::seek).
+    /// This takes the place of [`held`](Self::held) and [`resume_after`](Self::resume_after).
     pub fn following(self, log: &str) -> Self {
-        let follow = Some(Box::new(Follow::new(log)));
-        self.subscriber().gate.lock().get_or_insert_default().follow = follow;
+        let feed = self.subscriber();
+        let mut locked = feed.gate.lock();
+        let gate = locked.get_or_insert_default();
+        gate.take_held(&feed.peer);
+        gate.join = Join::Log(Follow::new(log));
+        drop(locked);
         self
     }
 
@@ -217,8 +222,14 @@ impl Replay {
     fn join(&mut self) -> Option<u64> {
         let peer = &self.feed.peer;
         let mut gate = self.feed.gate.lock();
-        let Gate { follow, prefix, .. } = gate.as_deref_mut()?;
-        let follow = follow.as_deref_mut()?;
+        let Gate {
+            join: Join::Log(follow),
+            prefix,
+            ..
+        } = gate.as_deref_mut()?
+        else {
+            return None;
+        };
         let Phase::Behind(backlog) = &mut follow.phase else {
             return None;
         };
@@ -272,7 +283,7 @@ fn send_mark(peer: &Peer, mark: Message) {
 }
 
 fn follow(gate: &mut Option<Box<Gate>>) -> Option<&mut Follow> {
-    gate.as_deref_mut()?.follow.as_deref_mut()
+    gate.as_deref_mut()?.follow()
 }
 
 /// The offset after which a replay starts, if all after it is kept.
