@@ -50,6 +50,9 @@ struct Options {
     /// How many clients resume has
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u16).range(1..))]
     resume_clients: u16,
+    /// How many events the history of replay-1m has
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(100..=10_000_000))]
+    replay_history: u32,
     /// A gateway binary to use instead of building one
     #[arg(long, value_name = "PATH")]
     gateway: Option<PathBuf>,
@@ -146,6 +149,7 @@ fn measure(
                 server,
                 duration: Duration::from_secs(seconds),
                 resume_clients: options.resume_clients.into(),
+                replay_history: options.replay_history as usize,
             };
             let title = format!("round {round}, {workload}, {server}");
             match workload.run(&trial) {

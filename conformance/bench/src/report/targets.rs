@@ -66,6 +66,12 @@ const TARGETS: &[(Workload, Metric, Against, Bound)] = {
             COZY_DELIVERIES,
             AtLeast(0.8),
         ),
+        (
+            Replay1m,
+            CpuPerEvent,
+            Own(Replay1k, CpuPerEvent),
+            AtMost(2.0),
+        ),
         // A cost per delivery of at most 1.3 times.
         (
             Burst10k,

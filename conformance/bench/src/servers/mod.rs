@@ -53,6 +53,8 @@ pub(crate) enum Setup {
     ClusterWithHistory(Wire),
     /// The gateway reads the events from Redis.
     Redis,
+    /// The gateway, with a Mercure hub that is open to anyone and drops no event.
+    UnboundedHistory,
 }
 
 impl Setup {
@@ -197,6 +199,10 @@ impl Launcher {
             Setup::Dialect(Wire::FreeSdn) => writeln!(config, "[freesdn]\nsecret = '{secret}'")?,
             Setup::Dialect(Wire::Mercure) | Setup::History | Setup::ClusterWithHistory(_) => {
                 writeln!(config, "[mercure]\nsecret = '{secret}'\ntenant = '{HOST}'")?;
+            }
+            Setup::UnboundedHistory => {
+                writeln!(config, "[mercure]\nanonymous = true\ntenant = '{HOST}'")?;
+                config += "history_size = 100_000_000\n[history]\nbudget = '64GiB'\n";
             }
             Setup::Dialect(Wire::Record) => config += "[record]\n",
             Setup::Dialect(Wire::Mosaic) => {

@@ -3,6 +3,7 @@
 mod flood;
 mod latency;
 mod memory;
+mod replay;
 mod resume;
 mod throughput;
 
@@ -61,6 +62,12 @@ pub(crate) enum Workload {
     Resume,
     /// Resume on two gateways, one of which is killed halfway
     ResumeNats,
+    /// Event streams that come back for the last 100 events of a history of 1,000
+    #[value(name = "replay-1k")]
+    Replay1k,
+    /// The same, of 1,000,000
+    #[value(name = "replay-1m")]
+    Replay1m,
     /// Publishing to one subscriber, beside 1,000 unrelated subscriptions
     #[value(name = "publish-1k")]
     Publish1k,
@@ -84,6 +91,7 @@ pub(crate) struct Trial<'a> {
     pub(crate) server: Server,
     pub(crate) duration: Duration,
     pub(crate) resume_clients: usize,
+    pub(crate) replay_history: usize,
 }
 
 pub(crate) type Figures = Vec<(Metric, f64)>;
@@ -112,6 +120,7 @@ impl Workload {
             Self::BurstHistoryNats => Setup::ClusterWithHistory(Wire::Cozy),
             Self::ResumeNats => Setup::ClusterWithHistory(Wire::Mercure),
             Self::BurstRedis => Setup::Redis,
+            Self::Replay1k | Self::Replay1m => Setup::UnboundedHistory,
             Self::BurstTls => Setup::Tls,
             Self::Cores => Setup::BothCores,
             _ => Setup::Plain,
@@ -141,6 +150,8 @@ impl Workload {
             Self::Resume | Self::ResumeNats => {
                 resume::resume(server, trial.resume_clients, duration)
             }
+            Self::Replay1k => replay::replay(server, 1000, duration),
+            Self::Replay1m => replay::replay(server, trial.replay_history, duration),
             Self::Publish1k => throughput::publish(server, 1, duration),
             Self::Publish1m => throughput::publish(server, 1000, duration),
             Self::Connects => throughput::connects(server, duration),
