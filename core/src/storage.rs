@@ -33,6 +33,12 @@ pub trait Table: Send + Sync + 'static {
     /// Makes the changes, in order. On success they are as durable as the table is, and this
     /// node's replica has had them. Of two writes to one key, the later wins on every node.
     async fn write(&self, changes: Vec<Change>) -> Result<(), StorageError>;
+
+    /// Waits until this node's replica has had every write that had succeeded, on any node, before
+    /// the call. Call it before a write that depends on what the replica holds.
+    async fn catch_up(&self) -> Result<(), StorageError> {
+        Ok(())
+    }
 }
 
 /// A table's content, as its owner holds it in memory.

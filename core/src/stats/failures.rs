@@ -35,4 +35,9 @@ impl Table for Counted<dyn Table> {
         let written = self.inner.write(changes).await;
         written.inspect_err(|_| self.failures.add(1))
     }
+
+    async fn catch_up(&self) -> Result<(), StorageError> {
+        let caught_up = self.inner.catch_up().await;
+        caught_up.inspect_err(|_| self.failures.add(1))
+    }
 }

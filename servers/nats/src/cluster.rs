@@ -18,7 +18,7 @@ use tokio::time::timeout;
 use crate::events::{self, Interests};
 use crate::history::History;
 use crate::link::{Link, Past, random};
-use crate::stream::Journal;
+use crate::stream::{Journal, OPEN_PATIENCE};
 use crate::subject::Subjects;
 use crate::{ConnectError, NatsBuilder, table};
 
@@ -97,9 +97,11 @@ impl Nats {
         let (current, links) = watch::channel(link);
         let mut supervisor = JoinSet::new();
         supervisor.spawn(supervise(Arc::clone(&local), current, tasks));
+        let links = Links(links);
+        links.await_membership().await?;
         Ok(Self {
             local,
-            links: Links(links),
+            links,
             _supervisor: Arc::new(supervisor),
         })
     }
@@ -157,6 +159,7 @@ impl Broker for Nats {
         if self.local.is_closed() {
             return Err(Unavailable::new(CLOSED));
         }
+        link.check_membership()?;
         let journals = self.local.journals.read();
         let mut journals = journals.iter().filter_map(Weak::upgrade);
         journals.try_for_each(|journal| journal.health(&link))
@@ -228,6 +231,19 @@ impl Local {
 impl Links {
     pub(crate) fn current(&self) -> Arc<Link> {
         Arc::clone(&self.0.borrow())
+    }
+
+    async fn await_membership(&self) -> Result<(), ConnectError> {
+        let mut cause = None;
+        let joined = async {
+            while let Err(failure) = self.working().await.membership().await {
+                cause = Some(failure);
+            }
+        };
+        timeout(OPEN_PATIENCE, joined).await.map_err(|_| {
+            let cause = cause.map_or("JetStream does not answer".into(), |it| it.to_string());
+            ConnectError::Unreachable(cause)
+        })
     }
 
     /// Waits for a connection that has not failed.

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_nats::jetstream::stream::Stream;
 use bytes::Bytes;
@@ -12,15 +11,12 @@ use isogloss_core::{BoxError, async_trait};
 use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 
-use crate::link::random;
+use crate::link::{GRACE, random};
 use crate::stream::{self, Journal, Label, Reader, Spec, Stored, Sweeper};
 use crate::{Nats, subject, wire};
 
 /// The table that says who may come in.
 const REVOCATIONS: &str = "revocations";
-
-/// How long clients stay on a node that cannot learn of revocations. An election takes less.
-const GRACE: Duration = Duration::from_secs(12);
 
 #[derive(Serialize, Deserialize)]
 struct Entry {
@@ -84,6 +80,12 @@ struct SharedTable {
 impl Table for SharedTable {
     async fn write(&self, changes: Vec<Change>) -> Result<(), StorageError> {
         self.try_write(&changes).await.map_err(StorageError::Failed)
+    }
+
+    async fn catch_up(&self) -> Result<(), StorageError> {
+        let link = self.nats.links.current();
+        let caught_up = self.journal.catch_up(&link).await;
+        caught_up.map_err(StorageError::failed)
     }
 }
 

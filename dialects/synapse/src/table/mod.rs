@@ -178,6 +178,13 @@ impl Resources {
         turn: Turn,
         edit: impl FnOnce(&mut Draft<'_>) -> Result<(), InvalidResource>,
     ) -> Result<(), WriteError> {
+        // On a table that is behind, a change could pass for none, or a resource for unknown.
+        match turn {
+            Turn::Shared => self.0.resources.catch_up().await?,
+            Turn::Alone => {
+                tokio::try_join!(self.0.resources.catch_up(), self.0.user_data.catch_up())?;
+            }
+        }
         let _held = match turn {
             Turn::Shared => (Some(self.0.turn.read().await), None),
             Turn::Alone => (None, Some(self.0.turn.write().await)),

@@ -16,6 +16,8 @@ struct Shared(Arc<Mutex<Disk>>);
 struct Disk {
     tables: HashMap<String, Content>,
     is_full: bool,
+    /// Whether the first node is given the writes of others only when it catches up.
+    first_lags: bool,
     writes: usize,
 }
 
@@ -23,9 +25,11 @@ struct Disk {
 struct Content {
     entries: BTreeMap<String, Change>,
     replicas: Vec<Arc<dyn Replica>>,
+    withheld: Vec<Change>,
 }
 
-struct Opened(Shared, String);
+/// With the table's name, and the place of its replica.
+struct Opened(Shared, String, usize);
 
 impl Shared {
     async fn node(&self, configure: impl FnOnce(SynapseBuilder) -> SynapseBuilder) -> Site {
@@ -61,8 +65,9 @@ impl Storage for Shared {
             .values()
             .rev()
             .for_each(|entry| replica.apply(std::slice::from_ref(entry)));
+        let place = table.replicas.len();
         table.replicas.push(replica);
-        Ok(Box::new(Opened(self.clone(), spec.name().into())))
+        Ok(Box::new(Opened(self.clone(), spec.name().into(), place)))
     }
 }
 
@@ -76,11 +81,14 @@ impl Table for Opened {
             return Err(StorageError::failed("the disk is full"));
         }
         disk.writes += 1;
+        let withholds = disk.first_lags && self.2 > 0;
         let table = disk.tables.get_mut(&self.1).unwrap();
-        table
-            .replicas
-            .iter()
-            .for_each(|replica| replica.apply(&changes));
+        for (place, replica) in table.replicas.iter().enumerate() {
+            match withholds && place == 0 {
+                true => table.withheld.extend_from_slice(&changes),
+                false => replica.apply(&changes),
+            }
+        }
         for change in changes {
             match change.value() {
                 Some(_) => table.entries.insert(change.key().into(), change),
@@ -89,6 +97,33 @@ impl Table for Opened {
         }
         Ok(())
     }
+
+    async fn catch_up(&self) -> Result<(), StorageError> {
+        let mut disk = self.0.0.lock().unwrap();
+        let table = disk.tables.get_mut(&self.1).unwrap();
+        if self.2 == 0 && !table.withheld.is_empty() {
+            table.replicas[0].apply(&std::mem::take(&mut table.withheld));
+        }
+        Ok(())
+    }
+}
+
+#[tokio::test]
+async fn a_node_that_is_behind_loses_no_write() {
+    let storage = Shared::default();
+    let behind = storage.node(|builder| builder).await;
+    storage.0.lock().unwrap().first_lags = true;
+    let ahead = storage.node(|builder| builder).await.with_family().await;
+
+    // Of a resource that it does not know, and back to the value that it still has.
+    for _ in 0..2 {
+        behind.set("T", json!({"rate_up": 1})).await;
+        assert_eq!(ahead.get("T")["rate_up"], 1);
+        ahead.set("T", json!({"rate_up": 2})).await;
+    }
+    ahead.table.put([File::new("G", "T", "new")]).await.unwrap();
+    behind.table.remove(["G"]).await.unwrap();
+    assert!(ahead.table.get("G").is_none());
 }
 
 #[tokio::test]

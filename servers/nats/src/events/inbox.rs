@@ -220,6 +220,8 @@ impl LaneEnd {
                 next = self.batches.try_recv().ok();
             }
         }
+        // An expelled node may lack an event that came before these.
+        link.membership().await?;
         let delivery = timeout(STUCK, link.local.deliver(&events)).await;
         delivery.map_err(|_| format!("this node is more than {STUCK:?} behind"))?;
         self.delivered.send_modify(|delivered| *delivered += count);

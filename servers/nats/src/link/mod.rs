@@ -6,6 +6,7 @@ mod api;
 mod dial;
 mod dispatch;
 mod neighbours;
+mod roster;
 mod rounds;
 
 use std::fmt::Display;
@@ -26,6 +27,7 @@ pub(crate) use dispatch::FIRST_EVENT_SID;
 use dispatch::Requests;
 use neighbours::Neighbours;
 pub(crate) use neighbours::Past;
+use roster::Roster;
 pub(crate) use rounds::Rounds;
 
 use crate::ConnectError;
@@ -39,6 +41,12 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 
 /// A broker that does not answer for this long is taken for dead.
 pub(crate) const SILENCE: Duration = Duration::from_secs(7);
+
+/// How long a node may serve clients after JetStream last confirmed that it can.
+pub(crate) const LEASE: Duration = Duration::from_secs(3);
+
+/// How long clients stay on a node that JetStream does not confirm. An election takes less.
+pub(crate) const GRACE: Duration = Duration::from_secs(12);
 
 /// How long a new node listens for the nodes on other NATS servers before it relies on knowing them.
 const INTRODUCTIONS: Duration = Duration::from_millis(250);
@@ -65,6 +73,7 @@ pub(crate) struct Link {
     /// Whether our NATS server has others beside it.
     pub(crate) is_clustered: bool,
     neighbours: Neighbours,
+    roster: Roster,
     requests: Requests,
     server: String,
     statistics: Arc<Statistics>,
@@ -179,6 +188,7 @@ impl Link {
             return self.echo().await;
         }
         let round = async {
+            self.membership().await?;
             // If what we sent is lost, this is lost with it, and is missed when the next one comes.
             self.pulse().await?;
             tokio::try_join!(self.echo(), self.reach_other_servers()).map(drop)
@@ -189,6 +199,9 @@ impl Link {
     /// Tells the other nodes not to wait for this one again.
     pub(crate) async fn leave(&self) -> Result<(), Unavailable> {
         self.pulse().await?;
+        if self.is_clustered {
+            self.strike_off(self.id).await;
+        }
         self.echo().await
     }
 
@@ -223,6 +236,7 @@ impl Link {
             inbox,
             outlet: Outlet::default(),
             neighbours: Neighbours::default(),
+            roster: Roster::new(&local.subjects),
             is_clustered: info.cluster.is_some(),
             server: info.server_id,
             fault,
@@ -252,6 +266,9 @@ impl Link {
         };
         let unreachable = |cause: Unavailable| ConnectError::Unreachable(cause.to_string());
         started.await.map_err(unreachable)?;
+        if link.is_clustered {
+            tasks.spawn(Arc::clone(&link).stay_member());
+        }
         events::start(&link, lanes, &mut tasks);
         Ok((link, tasks))
     }

@@ -1,6 +1,6 @@
 //! The other nodes, as far as their pulses tell.
 //!
-//! Nothing is routed or decided by this list. It says whom to wait for, briefly, so that a write is
+//! Nothing is routed by this list. It says whom to wait for, so that a write is
 //! in force everywhere when it is acknowledged. And it shows messages lost between two NATS
 //! servers, of which the clients of neither are told.
 
@@ -10,12 +10,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{join_all, select_ok};
+use futures_util::future::{join_all, select_ok, try_join_all};
 use isogloss_core::{BoxError, Unavailable};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{HEARTBEAT, Link, NodeId, SILENCE};
+use super::{LEASE, Link, NodeId, SILENCE};
 use crate::socket::Message;
 use crate::stream::Journal;
 use crate::wire::{self, Postscript, Pulse, Signal};
@@ -25,6 +25,8 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// How long one node of a server has to answer before the others there are asked.
 const HEAD_START: Duration = Duration::from_millis(100);
+
+const POLL: Duration = Duration::from_millis(100);
 
 const PRESUMED_GONE: Duration = Duration::from_secs(5);
 const FORGOTTEN: Duration = Duration::from_secs(3600);
@@ -49,7 +51,9 @@ struct Neighbour {
     pulse: u64,
     heard: Instant,
     answers: bool,
-    /// Whether we have heard how it ended.
+    /// Whether it is on the [roster](super::roster), as no node of the first release is.
+    is_member: bool,
+    /// Whether it is known to serve no one.
     has_ended: bool,
 }
 
@@ -72,7 +76,36 @@ impl Past {
     }
 }
 
+impl Neighbour {
+    fn is_present(&self) -> bool {
+        self.answers && self.heard.elapsed() < PRESUMED_GONE
+    }
+
+    /// A member may have clients however long it has been silent.
+    fn is_bound(&self) -> bool {
+        self.is_member && !self.has_ended
+    }
+}
+
 impl Neighbours {
+    pub(super) fn part_with(&self, node: NodeId) {
+        self.end(node, 0);
+    }
+
+    async fn ended(&self, node: NodeId) {
+        while !self.is(node, |it| it.has_ended) {
+            sleep(POLL).await;
+        }
+    }
+
+    pub(super) fn silent_members(&self) -> Vec<NodeId> {
+        (self.by_server(|it| it.is_bound() && it.heard.elapsed() > SILENCE)).concat()
+    }
+
+    fn is(&self, node: NodeId, test: impl Fn(&Neighbour) -> bool) -> bool {
+        self.0.lock().get(&node).is_some_and(test)
+    }
+
     /// Notes that a link ended with this pulse, and tells whether we missed that.
     fn end(&self, node: NodeId, pulse: u64) -> bool {
         self.0.lock().get_mut(&node).is_some_and(|it| {
@@ -81,13 +114,10 @@ impl Neighbours {
         })
     }
 
-    /// The present nodes of each server but `except`, the one last heard first.
-    fn by_server(&self, except: Option<&str>) -> Vec<Vec<NodeId>> {
+    /// Such nodes of each server, the one last heard first.
+    fn by_server(&self, test: impl Fn(&Neighbour) -> bool) -> Vec<Vec<NodeId>> {
         let all = self.0.lock();
-        let mut present: Vec<_> = (all.iter())
-            .filter(|(_, it)| it.answers && Some(it.server.as_str()) != except)
-            .filter(|(_, it)| it.heard.elapsed() < PRESUMED_GONE)
-            .collect();
+        let mut present: Vec<_> = all.iter().filter(|(_, it)| test(it)).collect();
         present.sort_by_key(|(_, it)| (&it.server, Reverse(it.heard)));
         let servers = present.chunk_by(|a, b| a.1.server == b.1.server);
         let ids = servers.map(|nodes| nodes.iter().map(|(id, _)| **id).collect());
@@ -116,6 +146,7 @@ impl Link {
             pulse: number,
             heard: Instant::now(),
             answers: false,
+            is_member: false,
             has_ended: false,
         };
         all.insert(node, stranger);
@@ -131,42 +162,61 @@ impl Link {
     /// Waits until the other nodes have applied a stream up to `position`, or have had their time.
     pub(crate) async fn reach_all(&self, stream: &str, position: u64) {
         let signal = Signal::Reach(stream.into(), position);
-        let nodes = self.neighbours.by_server(None).into_iter().flatten();
-        join_all(nodes.map(|node| self.ask(node, &signal))).await;
+        let nodes = self.neighbours.by_server(Neighbour::is_present).concat();
+        join_all(nodes.into_iter().map(|node| self.ask(node, &signal))).await;
     }
 
     /// Waits until each other node has applied a stream up to `position`, or has stopped admitting
-    /// clients, as it does when it has not been up to date for `lease`.
-    pub(crate) async fn reach_or_outlast_all(&self, stream: &str, position: u64, lease: Duration) {
+    /// clients, as it does when it has not been up to date for [`LEASE`].
+    pub(crate) async fn reach_or_outlast_all(&self, stream: &str, position: u64) {
         let (signal, now) = (Signal::Reach(stream.into(), position), Instant::now());
+        if self.membership().await.is_err() {
+            return;
+        }
         let nodes: Vec<_> = (self.neighbours.0.lock().iter())
-            .filter(|(_, it)| !it.has_ended && it.heard + SILENCE > now)
-            .map(|(node, it)| (*node, (now + lease).min(it.heard + SILENCE)))
+            .filter(|(_, it)| !it.has_ended)
+            .map(|(node, it)| match it.is_member {
+                true => (*node, now + LEASE),
+                false => (*node, (now + LEASE).min(it.heard + SILENCE)),
+            })
+            .filter(|(_, deadline)| *deadline > now)
             .collect();
         let outlast = async |(node, deadline)| {
             let answer = timeout_at(deadline, self.request(node, &signal)).await;
             // A lone server knows that a node is gone. One of several may only have lost its route.
             if matches!(answer, Ok(Ok(false))) && self.is_clustered {
-                sleep_until(deadline).await;
+                let _ = timeout_at(deadline, self.neighbours.ended(node)).await;
             }
         };
         join_all(nodes.into_iter().map(outlast)).await;
     }
 
-    /// Whether a node of another server fell silent at about that time, or since, without a last
-    /// word. If our server was cut off then, nothing else would show that its events were lost.
-    pub(crate) fn has_lost_touch(&self, since: Instant) -> bool {
-        let margin = 2 * HEARTBEAT;
-        let all = self.neighbours.0.lock();
-        let mut open = all
-            .values()
-            .filter(|it| !it.has_ended && it.server != self.server);
-        open.any(|it| it.heard + margin > since && it.heard.elapsed() > margin)
+    /// Waits until `node` has heard a new pulse of ours and we know it too, or it has ended. If it
+    /// has missed a pulse it never answers, since its link fails.
+    pub(super) async fn greet(&self, node: NodeId) -> Result<(), Unavailable> {
+        let greeting = async {
+            loop {
+                if self.neighbours.is(node, |it| it.is_member) {
+                    self.pulse().await?;
+                    if self.request(node, &Signal::Ping).await? {
+                        return Ok(());
+                    }
+                }
+                sleep(POLL).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.neighbours.ended(node) => Ok(()),
+            greeted = greeting => greeted,
+        }
     }
 
     /// Waits until all that we sent has got to each other server, as one node there attests.
+    /// Where none does, they are all expelled.
     pub(super) async fn reach_other_servers(&self) -> Result<(), Unavailable> {
-        let servers = self.neighbours.by_server(Some(&self.server));
+        let servers = (self.neighbours)
+            .by_server(|it| it.server != self.server && (it.is_bound() || it.is_present()));
         let ask_any = |nodes: Vec<NodeId>| {
             select_ok(nodes.into_iter().enumerate().map(|(place, node)| {
                 Box::pin(async move {
@@ -177,12 +227,23 @@ impl Link {
                 })
             }))
         };
-        let answers = join_all(servers.into_iter().map(ask_any)).await;
-        if answers.iter().any(Result::is_err) {
-            // They are dead or cut off. The side without JetStream's majority must be the one to stop.
-            self.require(self.account()).await?;
-        }
+        let reach = async |nodes: Vec<NodeId>| {
+            if ask_any(nodes.clone()).await.is_err() {
+                try_join_all(nodes.into_iter().map(|node| self.go_on_without(node))).await?;
+            }
+            Ok::<_, BoxError>(())
+        };
+        self.require(try_join_all(servers.into_iter().map(reach)))
+            .await?;
         Ok(())
+    }
+
+    async fn go_on_without(&self, node: NodeId) -> Result<(), BoxError> {
+        if self.neighbours.is(node, |it| it.is_member) {
+            return self.expel(node).await;
+        }
+        // It cannot be stopped. At least, the side without JetStream's majority does not go on.
+        self.account().await.map(drop)
     }
 
     async fn ask(&self, node: NodeId, signal: &Signal) -> Option<()> {
@@ -217,6 +278,7 @@ pub(super) fn on_pulse(link: &Arc<Link>, message: &Message) -> Result<(), BoxErr
         pulse: pulse.number,
         heard: Instant::now(),
         answers: !postscript.is_leaving,
+        is_member: link.is_clustered && !rest.is_empty(),
         has_ended: postscript.is_leaving,
     };
     link.neighbours.0.lock().insert(pulse.node, neighbour);

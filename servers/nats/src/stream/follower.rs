@@ -246,21 +246,13 @@ impl<R: Reader> Follower<R> {
     /// Tells whether the reading is live.
     fn advance(&mut self, link: &Link, position: u64, fresh: Instant, was_live: bool) -> bool {
         let journal = Arc::clone(&self.journal);
-        let (expected, last_fresh) = {
-            let progress = journal.progress.borrow();
-            (progress.expected, progress.fresh)
-        };
+        let expected = journal.progress.borrow().expected;
         let lease = journal.spec.lease();
         if !was_live {
             if position < expected || fresh.elapsed() > lease {
                 return false;
             }
             self.reader.caught_up();
-        }
-        let was_cut_off = self.bookmark.is_some() && last_fresh.elapsed() > lease;
-        if was_cut_off && fresh > last_fresh && link.has_lost_touch(last_fresh) {
-            tracing::error!("closing all clients, which may have missed a lost node's events");
-            self.nats.local.interrupt();
         }
         let is_live = journal.progress.send_if_modified(|progress| {
             let is_live = was_live || position >= progress.expected;

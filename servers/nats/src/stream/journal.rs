@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use isogloss_core::Unavailable;
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::writer::Writer;
@@ -17,6 +17,8 @@ pub(crate) struct Journal {
     pub(crate) spec: Spec,
     pub(super) progress: watch::Sender<Progress>,
     pub(super) writer: Writer,
+    /// Brings the next survey forward.
+    pub(super) hurry: Notify,
     /// The name of the consumer that was last asked for.
     pub(super) consumer: Mutex<Option<String>>,
 }
@@ -55,6 +57,7 @@ impl Journal {
             spec,
             progress,
             writer: Writer::new(),
+            hurry: Notify::new(),
             consumer: Mutex::default(),
         }
     }
@@ -112,10 +115,10 @@ impl Journal {
 
     /// Waits until this node has applied `position`, and the others have too or have had their time.
     pub(crate) async fn applied(&self, link: &Link, position: u64) -> Result<(), Unavailable> {
-        let (name, lease) = (self.name(), self.spec.lease());
+        let name = self.name();
         let elsewhere = link.guard(async {
             match self.spec.is_vital {
-                true => link.reach_or_outlast_all(name, position, lease).await,
+                true => link.reach_or_outlast_all(name, position).await,
                 false => link.reach_all(name, position).await,
             }
         });
@@ -125,9 +128,27 @@ impl Journal {
     }
 
     pub(crate) async fn applied_here(&self, link: &Link, position: u64) -> Result<(), Unavailable> {
+        self.follow_until(link, |it| it.position >= position).await
+    }
+
+    /// Waits until this node has applied all that was acknowledged before the call.
+    pub(crate) async fn catch_up(&self, link: &Link) -> Result<(), Unavailable> {
+        let called = Instant::now();
+        self.hurry.notify_one();
+        self.follow_until(link, |it| it.fresh >= called).await
+    }
+
+    async fn follow_until(
+        &self,
+        link: &Link,
+        is_there: impl Fn(&Progress) -> bool,
+    ) -> Result<(), Unavailable> {
         let mut progress = self.progress.subscribe();
         let applied = timeout(MAX_LAG, async {
-            while self.position(link)? < position {
+            while !self
+                .position(link)
+                .map(|_| is_there(&self.progress.borrow()))?
+            {
                 link.require(progress.changed()).await?;
             }
             Ok(())

@@ -24,7 +24,7 @@ pub(crate) use sweeper::Sweeper;
 const RETRY: Duration = Duration::from_millis(500);
 
 /// How long JetStream may fail before a stream's first opening does. An election takes seconds.
-const OPEN_PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const OPEN_PATIENCE: Duration = Duration::from_secs(30);
 
 /// How far behind a node may be. Any further, and messages could be swept away unseen.
 pub(crate) const MAX_LAG: Duration = Duration::from_secs(sweeper::KEPT.as_secs() / 2);

@@ -13,11 +13,8 @@ use tokio::time::{Instant, sleep};
 use super::room::{self, code, lacks_storage};
 use super::{MAX_LAG, OPEN_PATIENCE, RETRY};
 use crate::Nats;
-use crate::link::{Link, random};
+use crate::link::{LEASE, Link, random};
 use crate::wire::FORMAT;
-
-/// How long a vital stream counts as up to date after its leader said so.
-const LEASE: Duration = Duration::from_secs(3);
 
 const REPLICAS: usize = 3;
 

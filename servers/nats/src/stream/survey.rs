@@ -8,7 +8,7 @@ use std::time::Duration;
 use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::{Info, RawMessageError, RawMessageErrorKind, Stream};
 use isogloss_core::BoxError;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, timeout};
 
 use super::Journal;
 use crate::link::Link;
@@ -45,7 +45,7 @@ impl Survey {
         link: &Link,
         stream: &Stream,
     ) -> Result<Self, BoxError> {
-        sleep(journal.spec.survey_interval()).await;
+        let _ = timeout(journal.spec.survey_interval(), journal.hurry.notified()).await;
         journal.try_unstick(link).await;
         let ask = || async { (Instant::now(), stream.get_info().await) };
         let (asked, info) = link.insist(ask).await?;

@@ -5,6 +5,7 @@ mod events;
 mod faults;
 mod history;
 mod limits;
+mod partitions;
 mod proxy;
 mod readiness;
 #[cfg(feature = "record")]

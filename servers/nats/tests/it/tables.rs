@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use crate::proxy::Proxy;
 use crate::server::NatsServer;
-use crate::support::{Node, TRY_AGAIN, soon, until};
+use crate::support::{Node, TRY_AGAIN, jetstream, soon, until};
 
 /// Every change that it was given, and how many came in each call.
 #[derive(Default)]
@@ -208,4 +208,22 @@ async fn a_newer_table_and_too_large_an_entry_are_refused_untouched() {
     assert!(error.contains("max_payload"), "{error}");
     table.write(vec![Change::put("c", "")]).await.unwrap();
     assert_eq!(*history.0.lock(), [Change::put("c", "")]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nats-server"]
+async fn a_node_that_a_writer_did_not_wait_for_can_catch_up() {
+    let (server, proxy) = (NatsServer::start().await, Proxy::start().await);
+    proxy.point_at(server.port);
+    let node = Node::join(&proxy.url()).await;
+    let (table, history) = open(&node, &TableSpec::durable("t", 1)).await;
+
+    proxy.delay(Duration::from_millis(100));
+    // The format, and an entry: its writer, that none follows, its key and its value.
+    let entry = Bytes::from_static(b"\x01\x94\x00\xc2\xa1k\xc4\x01v");
+    let outsider = jetstream(&server).await;
+    let stored = outsider.publish("isogloss.table.t.k", entry).await;
+    stored.unwrap().await.unwrap();
+    soon(table.catch_up()).await.unwrap();
+    assert_eq!(history.content()["k"], "v");
 }
