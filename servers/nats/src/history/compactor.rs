@@ -13,7 +13,7 @@ use tokio::time::sleep;
 use super::snapshot::{CLAIM, COMPLETE, Snapshot};
 use super::{Shared, max_bytes};
 use crate::link::Link;
-use crate::stream::found;
+use crate::stream::{found, remove_before};
 use crate::wire;
 
 /// The log may be this much larger than its snapshot.
@@ -81,12 +81,12 @@ impl Compactor {
             // After an error it may be stored all the same, so its pieces must stay.
             let complete = snapshots.store_after(link, COMPLETE, wire::encode(&snapshot), last_at);
             if complete.await?.is_some() {
-                stream.purge().sequence(snapshot.claim).await?;
+                remove_before(&stream, snapshot.claim).await?;
                 // The other nodes get their time to read on, which spares them loading it.
                 log.applied(link, snapshot.mark.position).await?;
                 // The marked message stays, as proof that the log goes on from the snapshot.
                 if super::reader::holds(&log_stream, snapshot.mark).await? {
-                    log_stream.purge().sequence(snapshot.mark.position).await?;
+                    remove_before(&log_stream, snapshot.mark.position).await?;
                 }
                 return Ok(());
             }

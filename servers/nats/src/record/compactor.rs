@@ -165,7 +165,7 @@ impl Compactor {
         snapshot: Snapshot,
     ) -> Result<bool, BoxError> {
         self.journal.applied(link, at).await?;
-        stream.purge().sequence(snapshot.claim).await?;
+        crate::stream::remove_before(stream, snapshot.claim).await?;
         Ok(false)
     }
 }

@@ -19,7 +19,7 @@ pub(crate) use journal::Journal;
 pub(crate) use room::Room;
 pub(crate) use spec::{Label, Spec};
 pub(crate) use survey::found;
-pub(crate) use sweeper::Sweeper;
+pub(crate) use sweeper::{Sweeper, remove_before};
 
 const RETRY: Duration = Duration::from_millis(500);
 

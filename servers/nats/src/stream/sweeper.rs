@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use async_nats::jetstream::stream::Stream;
+use isogloss_core::BoxError;
 use tokio::time::Instant;
 
 use super::Stored;
@@ -50,4 +51,13 @@ impl Sweeper {
             }
         });
     }
+}
+
+/// Removes the messages before `position`.
+pub(crate) async fn remove_before(stream: &Stream, position: u64) -> Result<(), BoxError> {
+    // Asked for those before the first, older servers remove them all.
+    if position > 1 {
+        stream.purge().sequence(position).await?;
+    }
+    Ok(())
 }

@@ -99,7 +99,8 @@ async fn a_broker_of_two_servers_keeps_two_copies() {
     assert_eq!(soon(client.closed()).await.text(), "revoked");
     let jetstream = jetstream(&cluster.servers[0]).await;
     let stream = jetstream.get_stream("isogloss_table_revocations").await;
-    assert_eq!(stream.unwrap().cached_info().config.num_replicas, 2);
+    let copies = stream.unwrap().cached_info().cluster.clone().unwrap();
+    assert_eq!(copies.replicas.len(), 1, "one beside the leader's");
 }
 
 #[tokio::test(flavor = "multi_thread")]
