@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use crate::history::{Journal, MemoryJournal};
 use crate::hub::Shared;
 use crate::storage::StorageError;
-use crate::{CloseReason, Event, Hub, PublishError, Unavailable};
+use crate::{Bytes, CloseReason, Event, Hub, PublishError, Unavailable};
 
 /// Carries events between nodes. A hub that is given none delivers in process.
 #[async_trait]
@@ -58,6 +58,13 @@ pub trait Broker: Send + Sync + 'static {
         None
     }
 
+    /// Has each other running node [answer](Node::answer) a question. Gives an entry for each:
+    /// `None` for one that did not answer in time.
+    async fn ask(&self, question: Bytes) -> Result<Vec<Option<Bytes>>, Unavailable> {
+        let _ = question;
+        Ok(Vec::new())
+    }
+
     /// Whether events are getting through. While they are not, no connection is accepted.
     fn health(&self) -> Result<(), Unavailable> {
         Ok(())
@@ -89,6 +96,11 @@ impl Node {
         if let Some(hub) = self.hub() {
             hub.deliver(events).await;
         }
+    }
+
+    /// Answers what another node has [asked](Broker::ask), if this one knows how.
+    pub async fn answer(&self, question: &[u8]) -> Option<Bytes> {
+        self.hub()?.reply_to(question).await
     }
 
     /// Closes every connection with "try again", because events may have been missed.

@@ -7,7 +7,7 @@ use crate::http::{Handshake, HeaderMap, Refusal, Request, Route};
 use crate::storage::StorageError;
 use crate::{
     CloseFrame, CloseReason, Credential, Denial, Encoder, Endpoint, Event, Hub, Message, Peer,
-    Principal, Skip, encoder,
+    Principal, Skip, encoder, presence,
 };
 
 /// One wire protocol. The [crate's example](crate) is a whole one.
@@ -84,6 +84,13 @@ pub trait Dialect: Send + Sync + 'static {
     /// not. It must not block.
     fn keep(&self, event: &Event, add: &mut dyn FnMut(Keep)) {
         let _ = (event, add);
+    }
+
+    /// Hears of a change in one of the dialect's [rooms](crate::presence), on every node. The events
+    /// that it sends go to its own subscribers on this node, in step with what a
+    /// [`Moment`](crate::Moment) shows. It must not block.
+    fn presence_changed(&self, hub: &Hub, change: &presence::Change, send: &mut dyn FnMut(Event)) {
+        let _ = (hub, change, send);
     }
 
     /// The message that a subscribed client would get for `event`, with nothing sent or changed.

@@ -16,6 +16,7 @@ use crate::http::ServerEvent;
 #[derive(Debug)]
 pub struct Encoder<'a> {
     out: &'a mut Vec<u8>,
+    form: u8,
     encoded: Encoded,
 }
 
@@ -47,6 +48,11 @@ pub(crate) struct Encoded {
 }
 
 impl Encoder<'_> {
+    /// Which of the dialect's [forms](crate::Endpoint::forms) to write.
+    pub fn form(&self) -> u8 {
+        self.form
+    }
+
     /// Appends text as it is.
     pub fn push_str(&mut self, text: &str) -> &mut Self {
         self.out.extend_from_slice(text.as_bytes());
@@ -111,6 +117,7 @@ impl Skip {
 /// Appends the message that `write` makes to `out`, or nothing if it skips.
 pub(crate) fn encode(
     out: &mut Vec<u8>,
+    form: u8,
     write: impl FnOnce(&mut Encoder<'_>) -> Result<(), Skip>,
 ) -> Result<Encoded, Skip> {
     let start = out.len();
@@ -120,7 +127,7 @@ pub(crate) fn encode(
         policy: Policy::default(),
         attachment: None,
     };
-    let mut encoder = Encoder { out, encoded };
+    let mut encoder = Encoder { out, form, encoded };
     write(&mut encoder).inspect_err(|_| encoder.out.truncate(start))?;
     encoder.encoded.range.end = encoder.out.len();
     Ok(encoder.encoded)
@@ -130,6 +137,6 @@ pub(crate) fn preview(
     write: impl FnOnce(&mut Encoder<'_>) -> Result<(), Skip>,
 ) -> Result<Message, Skip> {
     let mut out = Vec::new();
-    let encoded = encode(&mut out, write)?;
+    let encoded = encode(&mut out, 0, write)?;
     Ok(Message::from_parts(encoded.opcode, &out))
 }

@@ -13,6 +13,8 @@ pub struct Endpoint {
     pub(crate) subprotocols: Vec<String>,
     pub(crate) limits: Limits,
     pub(crate) keeps_history: bool,
+    pub(crate) keeps_presence: bool,
+    pub(crate) forms: u8,
     pub(crate) is_event_stream: bool,
 }
 
@@ -26,6 +28,8 @@ impl Endpoint {
             subprotocols: Vec::new(),
             limits: Limits::default(),
             keeps_history: false,
+            keeps_presence: false,
+            forms: 1,
             is_event_stream: false,
         }
     }
@@ -52,6 +56,21 @@ impl Endpoint {
     /// Has the dialect asked which events to [keep](crate::Dialect::keep).
     pub fn keeps_history(mut self) -> Self {
         self.keeps_history = true;
+        self
+    }
+
+    /// Has the node follow [presence](crate::presence) from the start, and not only once one of its
+    /// own clients takes a seat.
+    pub fn keeps_presence(mut self) -> Self {
+        self.keeps_presence = true;
+        self
+    }
+
+    /// Says in how many forms the dialect writes an event, such as text and binary. Each connection
+    /// [has one](crate::Peer::set_form), and an event is encoded once [for each](crate::Encoder::form)
+    /// that has subscribers. Default: 1.
+    pub fn forms(mut self, count: u8) -> Self {
+        self.forms = count.max(1);
         self
     }
 

@@ -40,6 +40,10 @@ pub enum SubscribeError {
     /// The broker cannot be reached. The connection is being closed with "try again".
     #[error(transparent)]
     Unavailable(#[from] Unavailable),
+    /// A member's information is [too large](crate::presence::Member::MAX_INFO_BYTES), or more than
+    /// the broker carries.
+    #[error("a member's information is too large")]
+    TooLarge,
 }
 
 /// A passing fault, with its cause.

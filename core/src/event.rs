@@ -7,7 +7,7 @@ use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
 use crate::history::{Position, Stamp};
-use crate::{Json, Principal, PublishError};
+use crate::{ConnectionId, Json, Principal, PublishError};
 
 /// The tenant of events that name none.
 pub const DEFAULT_TENANT: &str = "default";
@@ -44,6 +44,7 @@ pub struct Event {
 struct Rare {
     alternates: Box<[CompactString]>,
     without: Option<CompactString>,
+    sender: Option<ConnectionId>,
     stamp: Option<Stamp>,
 }
 
@@ -148,6 +149,13 @@ impl Event {
         self
     }
 
+    /// Keeps the event from one connection, on whichever node, such as the one that caused it. A
+    /// replay does not leave it out.
+    pub fn without_connection(mut self, connection: ConnectionId) -> Self {
+        self.change_rare(|rare| rare.sender = Some(connection));
+        self
+    }
+
     /// Gives the event further topics. A feed gets it once, if any of them matches.
     ///
     /// It must be [limited to a dialect](Self::with_dialect) that expects this, since others check
@@ -225,6 +233,11 @@ impl Event {
     /// The dialect that it is [kept from](Self::without_dialect).
     pub fn excluded_dialect(&self) -> Option<&str> {
         self.rare.as_ref()?.without.as_deref()
+    }
+
+    /// The connection that it is [kept from](Self::without_connection).
+    pub fn excluded_connection(&self) -> Option<ConnectionId> {
+        self.rare.as_ref()?.sender
     }
 
     /// Whether its `meta` has `"public": true`. Without that, an event that is not limited to one

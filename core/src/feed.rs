@@ -5,15 +5,17 @@ use std::fmt;
 use std::sync::Arc;
 
 use compact_str::CompactString;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
+use crate::fanout::Registry;
 use crate::history::Follow;
 use crate::keys::Keys;
 use crate::outbox::{Chunk, Prefix};
 use crate::{CloseReason, Event, Key, Peer, SubscribeError};
 
 /// A stream of events to one connection: those of its tenant that match any of its [`Key`]s,
-/// each once, in the order of publishing. Dropping it unsubscribes from everything.
+/// each once, in the order of publishing, which holds across a connection's feeds too. Dropping it
+/// unsubscribes from everything.
 ///
 /// Most dialects need one feed per connection. One that answers each query apart uses a feed per
 /// query, told apart by [`with_prefix`](Self::with_prefix). Made by
@@ -129,9 +131,7 @@ impl Feed {
         if self.keys.contains(&key) {
             return Ok(());
         }
-        if key.name().len().max(key.id().map_or(0, <[u8]>::len)) > Event::MAX_NAME_BYTES {
-            return Err(SubscribeError::TooLong(Event::MAX_NAME_BYTES));
-        }
+        key.check()?;
         let peer = &self.subscriber.peer;
         let broker = peer.hub().broker();
         let try_again = |_: &_| peer.close(CloseReason::TryAgain);
@@ -140,13 +140,22 @@ impl Feed {
             let caught_up = broker.catch_up(self.subscriber.tenant()).await;
             caught_up.inspect_err(try_again)?;
         }
-        peer.add_subscription()?;
-        peer.mount()
-            .registry()
-            .write()
-            .insert(&key, &self.subscriber, broker);
+        peer.add_subscriptions(1)?;
+        (self.subscriber.registry().write()).insert(&key, &self.subscriber, broker);
+        self.subscriber.report(&key);
         self.keys.insert(key);
         Ok(broker.settle().await.inspect_err(try_again)?)
+    }
+
+    /// Fails if the connection may not hold `count` more keys. For a dialect that has something to
+    /// do before it subscribes.
+    pub fn check_room(&self, count: usize) -> Result<(), SubscribeError> {
+        let peer = &self.subscriber.peer;
+        let limit = peer.mount().limits().subscriptions;
+        match peer.subscriptions().saturating_add(count) > limit {
+            true => Err(SubscribeError::TooMany(limit)),
+            false => Ok(()),
+        }
     }
 
     /// Removes a key, and tells whether the feed held it. On return nothing more is queued for it.
@@ -166,6 +175,16 @@ impl Feed {
     /// The keys that it holds.
     pub fn keys(&self) -> &[Key] {
         self.keys.as_slice()
+    }
+
+    pub(crate) fn holds(&self, key: &Key) -> bool {
+        self.keys.contains(key)
+    }
+
+    /// Takes note of a key that the registry has been given.
+    pub(crate) fn note(&mut self, key: Key) {
+        self.subscriber.report(&key);
+        self.keys.insert(key);
     }
 
     pub(crate) fn subscriber(&self) -> &Arc<Subscriber> {
@@ -220,6 +239,15 @@ impl Subscriber {
         &self.tenant
     }
 
+    pub(crate) fn registry(&self) -> &RwLock<Registry> {
+        self.peer.mount().registry(self.peer.form())
+    }
+
+    fn report(&self, key: &Key) {
+        let presence = self.peer.hub().known_presence();
+        presence.note_subscription(&self.peer, self.id, key);
+    }
+
     fn is_waiting(&self) -> bool {
         self.gate
             .lock()
@@ -235,9 +263,13 @@ impl Subscriber {
             return;
         }
         self.peer.remove_subscriptions(keys.len());
-        let mut registry = self.peer.mount().registry().write();
+        let (hub, mut registry) = (self.peer.hub(), self.registry().write());
         for key in keys {
-            registry.remove(key, self, self.peer.hub().broker());
+            registry.remove(key, self, hub.broker());
+        }
+        drop(registry);
+        for key in keys {
+            (hub.known_presence()).note_unsubscription(&self.peer, self.id, key);
         }
     }
 }

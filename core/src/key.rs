@@ -3,6 +3,9 @@
 use compact_str::CompactString;
 use smallvec::SmallVec;
 
+use crate::broker::Interest;
+use crate::{Event, SubscribeError};
+
 /// Selects events within a tenant: by topic, by topic and id, or by the start of the topic.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key {
@@ -50,6 +53,21 @@ impl Key {
     /// Whether it was made by [`Key::prefix`].
     pub fn is_prefix(&self) -> bool {
         self.reach == Reach::Prefix
+    }
+
+    pub(crate) fn check(&self) -> Result<(), SubscribeError> {
+        match self.name().len().max(self.id().map_or(0, <[u8]>::len)) {
+            ..=Event::MAX_NAME_BYTES => Ok(()),
+            _ => Err(SubscribeError::TooLong(Event::MAX_NAME_BYTES)),
+        }
+    }
+
+    pub(crate) fn interest<'a>(&'a self, tenant: &'a str) -> Interest<'a> {
+        Interest {
+            tenant,
+            topic: self.name(),
+            is_prefix: self.is_prefix(),
+        }
     }
 
     fn new(topic: &str, reach: Reach) -> Self {

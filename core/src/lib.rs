@@ -58,6 +58,7 @@ pub mod history;
 pub mod http;
 #[cfg(feature = "jwt")]
 pub mod jwt;
+pub mod presence;
 pub mod stats;
 pub mod storage;
 pub mod testing;
@@ -65,6 +66,7 @@ pub mod transport;
 
 mod auth;
 mod close;
+mod connection_id;
 mod dialect;
 mod encoder;
 mod endpoint;
@@ -78,6 +80,7 @@ mod json;
 mod key;
 mod keys;
 mod message;
+mod moment;
 mod outbox;
 mod peer;
 mod roster;
@@ -93,6 +96,7 @@ pub use auth::{
     Revocation, Secret,
 };
 pub use close::{CloseFrame, CloseReason};
+pub use connection_id::{ConnectionId, InvalidConnectionId};
 pub use dialect::{Dialect, Session};
 pub use encoder::{Encoder, Policy, Skip};
 pub use endpoint::{Endpoint, Limits};
@@ -103,5 +107,6 @@ pub use hub::{Hub, HubBuilder};
 pub use json::{Json, JsonError};
 pub use key::Key;
 pub use message::Message;
+pub use moment::Moment;
 pub use peer::{Admitted, Peer};
 pub use throttle::Throttle;

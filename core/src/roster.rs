@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
+use std::ops::RangeInclusive;
 
 use parking_lot::RwLock;
 
@@ -12,9 +13,20 @@ type Entries = BTreeMap<(u64, u64), Peer>;
 
 const UNAUTHENTICATED: u64 = 0;
 
+const MAX_ALIASES: usize = 100;
+
+/// The further users that connections count as.
+#[derive(Default)]
+struct Aliases {
+    peers: BTreeMap<(u64, u64), (Peer, Principal)>,
+    /// By connection, and then by the hash.
+    of_peer: BTreeMap<(u64, u64), Principal>,
+}
+
 #[derive(Default)]
 pub(crate) struct Roster {
     entries: RwLock<Entries>,
+    aliases: RwLock<Aliases>,
     hasher: RandomState,
 }
 
@@ -28,8 +40,47 @@ impl Roster {
     }
 
     pub(crate) fn of_user(&self, tenant: &str, user: &str) -> Vec<Peer> {
-        let entries = self.entries.read();
-        self.find(&entries, tenant, user).cloned().collect()
+        let mut peers: Vec<_> = self
+            .find(&self.entries.read(), tenant, user)
+            .cloned()
+            .collect();
+        let aliases = &self.aliases.read().peers;
+        if !aliases.is_empty() {
+            let found = aliases
+                .range(all_of(self.hash(tenant, user)))
+                .map(|it| it.1);
+            let is_new = |peer: &Peer| !peer.principal().is_some_and(|it| it.is(tenant, user));
+            let found = found.filter(|(peer, alias)| alias.is(tenant, user) && is_new(peer));
+            peers.extend(found.map(|it| it.0.clone()));
+        }
+        peers
+    }
+
+    pub(crate) fn aliases(&self, peer: &Peer) -> Vec<Principal> {
+        let aliases = &self.aliases.read().of_peer;
+        let theirs = aliases.range(all_of(peer.id()));
+        theirs.map(|it| it.1.clone()).collect()
+    }
+
+    /// As in [`admit`](Self::admit), a revocation is either seen by `check` or finds the peer filed.
+    pub(crate) fn admit_alias(
+        &self,
+        peer: &Peer,
+        alias: &Principal,
+        check: impl FnOnce() -> Result<(), Denial>,
+    ) -> Result<(), Denial> {
+        let (id, hash) = (peer.id(), self.hash(alias.tenant(), alias.user()));
+        let Aliases { peers, of_peer } = &mut *self.aliases.write();
+        check()?;
+        if !of_peer.contains_key(&(id, hash)) && of_peer.range(all_of(id)).count() >= MAX_ALIASES {
+            let detail = format!("the connection counts as {MAX_ALIASES} users already");
+            return Err(Denial::new(Cause::TooManyConnections, detail));
+        }
+        if peer.close_reason().is_none() && !alias.user().is_empty() {
+            peers.insert((hash, id), (peer.clone(), alias.clone()));
+            of_peer.insert((id, hash), alias.clone());
+        }
+        Ok(())
     }
 
     pub(crate) fn insert(&self, peer: &Peer) {
@@ -41,6 +92,10 @@ impl Roster {
     pub(crate) fn remove(&self, peer: &Peer) {
         let mut entries = self.entries.write();
         entries.remove(&self.key(peer));
+        let Aliases { peers, of_peer } = &mut *self.aliases.write();
+        for ((id, hash), _) in of_peer.extract_if(all_of(peer.id()), |_, _| true) {
+            peers.remove(&(hash, id));
+        }
     }
 
     /// Checks the caps, and files `peer` under the principal that `commit` gives it.
@@ -87,7 +142,7 @@ impl Roster {
         user: &str,
     ) -> impl Iterator<Item = &'a Peer> {
         let hash = self.hash(tenant, user);
-        let candidates = (!user.is_empty()).then(|| entries.range((hash, 0)..=(hash, u64::MAX)));
+        let candidates = (!user.is_empty()).then(|| entries.range(all_of(hash)));
         let peers = candidates.into_iter().flatten().map(|(_, peer)| peer);
         peers.filter(move |peer| peer.principal().is_some_and(|p| p.is(tenant, user)))
     }
@@ -100,4 +155,8 @@ impl Roster {
     fn hash(&self, tenant: &str, user: &str) -> u64 {
         self.hasher.hash_one((tenant, user)) | 1
     }
+}
+
+fn all_of(first: u64) -> RangeInclusive<(u64, u64)> {
+    (first, 0)..=(first, u64::MAX)
 }

@@ -4,6 +4,7 @@
 //! they match; feeds in the same buckets get the same selection of events; and each distinct
 //! selection is framed once, into a chunk that those outboxes share.
 
+mod delivery;
 mod reach;
 mod registry;
 mod render;
@@ -18,18 +19,14 @@ use smallvec::SmallVec;
 pub(crate) use reach::reach;
 use registry::Bucket;
 pub(crate) use registry::Registry;
-use render::{Chunks, Renderer, SelectionId};
 
 use crate::feed::{FeedId, Subscriber};
-use crate::outbox::{LARGE_PAYLOAD, Prefix, Pushed};
+use crate::outbox::LARGE_PAYLOAD;
 use crate::transport::Mount;
 use crate::{Event, Peer};
 
 /// A larger publish is cut into batches of this weight, and may wait between them.
 const BATCH_WEIGHT: usize = 256 * 1024;
-
-/// How many outboxes are brought into the cache at a time.
-const PRELOADED: usize = 64;
 
 /// Cuts `events` into batches. A large event is a batch of its own, so that it is never copied.
 pub(crate) fn batches(events: &[Event]) -> impl Iterator<Item = &[Event]> {
@@ -48,30 +45,22 @@ pub(crate) fn batches(events: &[Event]) -> impl Iterator<Item = &[Event]> {
 /// Queues `batch` for its subscribers, and adds those that the publisher should wait for to
 /// `congested`. Tells whether there were any subscribers.
 pub(crate) fn fan_out(mount: &Mount, batch: &[Event], congested: &mut Vec<Peer>) -> bool {
-    // Held to the end, so that nothing reaches a feed once its unsubscribing has returned.
-    let registry = mount.registry().read();
-    if registry.is_empty() {
-        return false;
+    let mut has_subscribers = false;
+    for form in 0..mount.forms() {
+        // Held to the end, so that nothing reaches a feed once its unsubscribing has returned.
+        let registry = mount.registry(form).read();
+        if registry.is_empty() {
+            continue;
+        }
+        let batch = &*tailor(mount, batch);
+        let groups = group(mount, &registry, batch);
+        if !groups.is_empty() {
+            let frames = delivery::deliver(mount, form, batch, &groups, congested);
+            mount.counters().deliveries.add(frames);
+            has_subscribers = true;
+        }
     }
-    let batch = &*tailor(mount, batch);
-    let groups = group(mount, &registry, batch);
-    if groups.is_empty() {
-        return false;
-    }
-    let matched = groups.iter().flat_map(|group| &group.events).copied();
-    let mut delivery = Delivery {
-        renderer: Renderer::new(mount, batch, matched),
-        congested,
-        frames: 0,
-    };
-    if let [only] = &groups[..] {
-        let selection = delivery.renderer.select(only.events.iter().copied());
-        delivery.push_all(only, selection);
-    } else {
-        delivery.push_merged(&groups);
-    }
-    mount.counters().deliveries.add(delivery.frames);
-    true
+    has_subscribers
 }
 
 /// The batch as the dialect wants it. It is copied only if some event is replaced.
@@ -170,73 +159,4 @@ fn addressed_feeds<'a>(
     ids.dedup();
     let subscribed = |id| buckets.iter().find_map(|&bucket| bucket.get(id));
     ids.iter().filter_map(subscribed).collect()
-}
-
-struct Delivery<'a> {
-    renderer: Renderer<'a>,
-    congested: &'a mut Vec<Peer>,
-    frames: usize,
-}
-
-impl Delivery<'_> {
-    fn push_all(&mut self, group: &Group<'_>, selection: SelectionId) {
-        let mut ahead = group.feeds();
-        for (count, feed) in group.feeds().enumerate() {
-            if count % PRELOADED == 0 {
-                let next = ahead.by_ref().take(PRELOADED);
-                next.for_each(|feed| feed.peer.outbox().preload());
-            }
-            self.push(feed, selection);
-        }
-    }
-
-    /// Gives each feed the events of all its groups, once each and in order.
-    fn push_merged(&mut self, groups: &[Group<'_>]) {
-        let mut memberships = Vec::new();
-        for (at, group) in (0u32..).zip(groups) {
-            memberships.extend(group.ids_and_feeds().map(|(id, feed)| (id, at, feed)));
-        }
-        memberships.sort_unstable_by_key(|&(id, at, _)| (id, at));
-        let mut selections = HashMap::<SmallVec<[u32; 4]>, SelectionId>::new();
-        for of_one_feed in memberships.chunk_by(|a, b| a.0 == b.0) {
-            let its_groups = of_one_feed.iter().map(|&(_, at, _)| at).collect();
-            let selection = *selections
-                .entry(its_groups)
-                .or_insert_with_key(|its_groups| {
-                    let events = its_groups
-                        .iter()
-                        .flat_map(|&at| &groups[at as usize].events);
-                    self.renderer.select(events.copied())
-                });
-            self.push(of_one_feed[0].2, selection);
-        }
-    }
-
-    fn push(&mut self, feed: &Subscriber, selection: SelectionId) {
-        // Held while pushing, so that a feed that resumes cannot be overtaken.
-        let mut gate = feed.gate.lock();
-        let mut selection = selection;
-        let (mut prefix, mut gap) = (None, 0);
-        if let Some(gate) = &mut *gate {
-            selection = self.renderer.narrow(selection, gate);
-            gap = gate.prefix.as_ref().map_or(0, Prefix::len);
-            if gate.is_holding() {
-                for (event, chunk) in self.renderer.one_by_one(selection, gap) {
-                    gate.hold(&feed.peer, event, chunk);
-                }
-                return;
-            }
-            prefix = gate.prefix.as_ref();
-        }
-        let Chunks { chunks, frames } = self.renderer.chunks(selection, gap);
-        if chunks.is_empty() {
-            return;
-        }
-        match feed.peer.outbox().push_events(chunks, prefix) {
-            Pushed::Refused => return,
-            Pushed::Congested => self.congested.push(feed.peer.clone()),
-            Pushed::Queued => {}
-        }
-        self.frames += frames;
-    }
 }

@@ -7,7 +7,7 @@ use compact_str::CompactString;
 use indexmap::IndexMap;
 use smallvec::SmallVec;
 
-use crate::broker::{Broker, Interest};
+use crate::broker::Broker;
 use crate::feed::{FeedId, Subscriber};
 use crate::key::Reach;
 use crate::{Dialect, Event, Key};
@@ -46,7 +46,7 @@ impl Registry {
 
     pub(crate) fn insert(&mut self, key: &Key, feed: &Arc<Subscriber>, broker: &dyn Broker) {
         let tenant = self.tenants.entry(feed.tenant().into()).or_default();
-        let announce = || broker.add_interest(interest(feed, key));
+        let announce = || broker.add_interest(key.interest(feed.tenant()));
         let bucket = if key.is_prefix() {
             let prefixes = tenant.prefixes.entry(key.topic.len()).or_default();
             prefixes.entry(key.topic.clone()).or_insert_with(|| {
@@ -78,7 +78,7 @@ impl Registry {
         };
         self.subscriptions -= 1;
         if tenant.remove(key, feed.id) == Some(true) {
-            broker.remove_interest(interest(feed, key));
+            broker.remove_interest(key.interest(feed.tenant()));
         }
         if tenant.topics.is_empty() && tenant.prefixes.is_empty() {
             self.tenants.remove(feed.tenant());
@@ -166,12 +166,4 @@ fn leave(bucket: &mut Bucket, feed: FeedId) -> bool {
         bucket.shrink_to(bucket.len() * 2);
     }
     bucket.is_empty()
-}
-
-fn interest<'a>(feed: &'a Subscriber, key: &'a Key) -> Interest<'a> {
-    Interest {
-        tenant: feed.tenant(),
-        topic: key.name(),
-        is_prefix: key.is_prefix(),
-    }
 }

@@ -11,7 +11,7 @@ use crate::encoder::{self, Encoded};
 use crate::feed::{Gate, Join};
 use crate::outbox::{Budget, Chunk};
 use crate::transport::Mount;
-use crate::{Candidate, Event, Filter, Policy};
+use crate::{Candidate, Event, Filter, Peer, Policy};
 
 /// Stands for a list of events; equal lists have one id.
 pub(super) type SelectionId = usize;
@@ -27,6 +27,8 @@ pub(super) struct Chunks {
 pub(super) struct Renderer<'a> {
     messages: Messages<'a>,
     first_position: u64,
+    /// The peers that events are kept from, each with such an event's place, in order.
+    left_out: Vec<(u64, u32)>,
     selections: IndexSet<Selection, foldhash::fast::RandomState>,
     /// Verdicts by selection and the filter's address. Keeping the filter keeps its address its own.
     filtered: HashMap<(SelectionId, usize), (SelectionId, Arc<dyn Filter>)>,
@@ -51,6 +53,7 @@ impl<'a> Renderer<'a> {
     /// Encodes the events whose places are in `matched`.
     pub(super) fn new(
         mount: &'a Mount,
+        form: u8,
         batch: &'a [Event],
         matched: impl Iterator<Item = u32>,
     ) -> Self {
@@ -60,18 +63,26 @@ impl<'a> Renderer<'a> {
         let weights = events().filter(|(_, is_matched)| **is_matched);
         let mut payloads = Vec::with_capacity(weights.map(|(event, _)| event.weight() + 96).sum());
         let mut encode = |event| {
-            encoder::encode(&mut payloads, |frame| mount.dialect().encode(event, frame))
-                .inspect_err(|skip| mount.count_skip(event, skip))
-                .ok()
-                .map(|encoded| Encoded {
-                    opcode: mount.on_the_wire(encoded.opcode),
-                    ..encoded
-                })
+            encoder::encode(&mut payloads, form, |frame| {
+                mount.dialect().encode(event, frame)
+            })
+            .inspect_err(|skip| mount.count_skip(event, skip))
+            .ok()
+            .map(|encoded| Encoded {
+                opcode: mount.on_the_wire(encoded.opcode),
+                ..encoded
+            })
         };
         let encoded = events()
             .map(|(event, is_matched)| is_matched.then(|| encode(event)).flatten())
             .collect();
+        let excluded = |event: &Event| mount.hub().sealer().open(event.excluded_connection()?);
+        let mut left_out: Vec<_> = (batch.iter().zip(0..))
+            .filter_map(|(event, place)| Some((excluded(event)?, place)))
+            .collect();
+        left_out.sort_unstable();
         Self {
+            left_out,
             messages: Messages {
                 batch,
                 payloads: payloads.into(),
@@ -149,9 +160,19 @@ impl<'a> Renderer<'a> {
             .collect()
     }
 
-    pub(super) fn events(&self, selection: SelectionId) -> impl Iterator<Item = &Event> {
-        let messages = self.messages.of(&self.selections[selection]);
-        messages.map(|(event, _)| event)
+    /// The part of a selection that is not kept from `peer`.
+    pub(super) fn spare(&mut self, selection: SelectionId, peer: &Peer) -> SelectionId {
+        let left_out = &self.left_out;
+        if left_out.is_empty() || (left_out.binary_search_by_key(&peer.id(), |it| it.0)).is_err() {
+            return selection;
+        }
+        let mut places = self.selections[selection].clone();
+        places.retain(|place| left_out.binary_search(&(peer.id(), *place)).is_err());
+        self.selections.insert_full(places).0
+    }
+
+    pub(super) fn places(&self, selection: SelectionId) -> &[u32] {
+        &self.selections[selection]
     }
 
     fn retain(

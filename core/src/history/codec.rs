@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::FORMAT;
 use crate::storage::StorageError;
-use crate::{Bytes, Event, Json, Op};
+use crate::{Bytes, ConnectionId, Event, Json, Op};
 
 /// An encoded event.
 pub(super) type Body = Arc<[u8]>;
@@ -31,6 +31,7 @@ pub(super) struct Fields<'a> {
     bytes: Raw<'a>,
     dialect: Option<&'a str>,
     without: Option<&'a str>,
+    sender: Option<ConnectionId>,
     position: Option<u64>,
 }
 
@@ -50,6 +51,7 @@ impl<'a> Fields<'a> {
             bytes: Raw(event.bytes()),
             dialect: event.dialect(),
             without: event.excluded_dialect(),
+            sender: event.excluded_connection(),
             position: event.position(),
         }
     }
@@ -88,6 +90,7 @@ impl<'a> Fields<'a> {
         event = set(event, self.to, Event::with_audience);
         event = set(event, self.dialect, Event::with_dialect);
         event = set(event, self.without, Event::without_dialect);
+        event = set(event, self.sender, Event::without_connection);
         Ok(set(event, self.position, Event::with_position))
     }
 }

@@ -82,7 +82,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::{OnceCell, RwLock};
+use tokio::sync::{OnceCell, RwLock, RwLockReadGuard};
 
 pub use entry::Entry;
 pub(crate) use follow::Follow;
@@ -175,6 +175,12 @@ impl History {
 
     pub(crate) fn is_open(&self) -> bool {
         self.opened.initialized()
+    }
+
+    /// No event is added to a log while this is held.
+    pub(crate) async fn pause(&self) -> Result<RwLockReadGuard<'_, ()>, Unavailable> {
+        self.available().await?;
+        Ok(self.turn.read().await)
     }
 
     pub(crate) fn stats(&self) -> HistoryStats {

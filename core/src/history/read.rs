@@ -82,15 +82,21 @@ impl Hub {
 impl Log {
     /// Up to `limit` of the kept events above `offset`, the oldest first.
     pub async fn after(&self, offset: u64, limit: usize) -> Result<Page, Unavailable> {
-        self.read(|log| owned(log.range(offset, u64::MAX).take(limit)))
-            .await
+        self.catch_up().await?;
+        self.after_here(offset, limit)
     }
 
     /// Up to `limit` of the kept events below `offset`, the newest first. `before(u64::MAX, 1)` is
     /// the latest event.
     pub async fn before(&self, offset: u64, limit: usize) -> Result<Page, Unavailable> {
+        self.catch_up().await?;
         self.read(|log| owned(log.range(0, offset.saturating_sub(1)).rev().take(limit)))
-            .await
+    }
+
+    /// Waits until this node has all that any other had before the call. A client may come with a
+    /// position from a node that was ahead.
+    pub async fn catch_up(&self) -> Result<(), Unavailable> {
+        self.hub.history().available().await?.catch_up().await
     }
 
     /// Drops its events, on every node. Its epoch and offset stay.
@@ -99,12 +105,16 @@ impl Log {
         self.hub.history().append(entries).await.map(drop)
     }
 
-    async fn read(
-        &self,
-        select: impl FnOnce(&Kept) -> Vec<(u64, Slot)>,
-    ) -> Result<Page, Unavailable> {
+    pub(crate) fn after_here(&self, offset: u64, limit: usize) -> Result<Page, Unavailable> {
+        self.read(|log| owned(log.range(offset, u64::MAX).take(limit)))
+    }
+
+    pub(crate) fn latest_here(&self, limit: usize) -> Result<Page, Unavailable> {
+        self.read(|log| owned(log.range(0, u64::MAX).rev().take(limit)))
+    }
+
+    fn read(&self, select: impl FnOnce(&Kept) -> Vec<(u64, Slot)>) -> Result<Page, Unavailable> {
         let history = self.hub.history();
-        history.available().await?.catch_up().await?;
         let (head, slots) = {
             let store = history.store();
             let slots = store.get(&self.tenant, &self.name).map(select);

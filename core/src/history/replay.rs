@@ -23,8 +23,6 @@ pub enum Start<'a> {
     Now,
     /// With the oldest event that is kept.
     Earliest,
-    /// With the latest event, if that is kept.
-    Latest,
     /// With the event after this position.
     After(Position),
     /// With the event after the oldest kept one that has this [label](super::Keep::label).
@@ -114,30 +112,6 @@ impl Replay {
     /// The log's latest position, as of the seek.
     pub fn head(&self) -> Position {
         self.head
-    }
-
-    /// How many events lie between the start and the head, whether they are for this feed or not.
-    pub fn missed(&self) -> u64 {
-        self.head.offset() - self.offset
-    }
-
-    /// Goes on from the head after all.
-    pub fn skip(&mut self) {
-        (self.offset, self.page) = (self.head.offset(), Vec::new());
-    }
-
-    /// Gives the missed events that the feed would be sent, for a protocol that has them in a
-    /// reply, and goes on from the head. `None` if some have been evicted since the seek.
-    pub fn take(&mut self) -> Option<Vec<Event>> {
-        let mut missed = Vec::new();
-        while self.missed() > 0 {
-            let Some(events) = self.read(self.head.offset()) else {
-                self.skip();
-                return None;
-            };
-            missed.extend(fanout::replay::admitted(&self.feed, &events));
-        }
-        Some(missed)
     }
 
     /// Sends what was missed, and then what is live, each once and in order. Missed events pass the
@@ -270,7 +244,6 @@ impl fmt::Debug for Replay {
         f.debug_struct("Replay")
             .field("is_whole", &self.is_whole)
             .field("head", &self.head)
-            .field("missed", &self.missed())
             .finish_non_exhaustive()
     }
 }
@@ -293,7 +266,6 @@ fn locate(store: &Store, tenant: &str, name: &str, start: Start<'_>) -> Option<u
     match start {
         Start::Now => Some(head.offset()),
         Start::Earliest => Some(floor),
-        Start::Latest => Some(head.offset().saturating_sub(1).max(floor)),
         Start::After(at) => {
             let is_kept = (floor..=head.offset()).contains(&at.offset());
             (is_kept && at.epoch() == head.epoch()).then_some(at.offset())

@@ -9,6 +9,7 @@ use crate::auth::Revocations;
 use crate::broker::{Broker, LocalBroker, Node};
 use crate::history::{History, Journal};
 use crate::outbox::{Bounds, Budget};
+use crate::presence;
 use crate::stats::Counted;
 use crate::storage::{MemoryStorage, Storage, StorageError};
 
@@ -102,6 +103,9 @@ impl HubBuilder {
         let journal = self.journal.or_else(|| self.broker.journal());
         let hub = Hub(Arc::new_cyclic(|weak| Shared {
             history: History::new(Node(weak.clone()), journal, self.history_bytes),
+            presence: presence::Service::new(Node(weak.clone())),
+            answerers: Default::default(),
+            sealer: Default::default(),
             broker: self.broker,
             storage: Counted {
                 inner: self.storage,

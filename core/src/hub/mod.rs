@@ -3,6 +3,7 @@
 mod access;
 mod builder;
 mod publish;
+mod questions;
 mod trial;
 
 use std::fmt;
@@ -21,8 +22,10 @@ pub(crate) use publish::Fanned;
 
 use crate::auth::Revocations;
 use crate::broker::{Broker, Node};
+use crate::connection_id::Sealer;
 use crate::history::History;
 use crate::outbox::Bounds;
+use crate::presence;
 use crate::stats::{Counted, Stats, Traffic};
 use crate::storage::{Storage, StorageError};
 use crate::transport::{Mount, WeakMount};
@@ -36,6 +39,9 @@ pub(crate) struct Shared {
     broker: Box<dyn Broker>,
     storage: Counted<dyn Storage>,
     history: History,
+    presence: presence::Service,
+    answerers: questions::Answerers,
+    sealer: Sealer,
     bounds: Bounds,
     node: Node,
     revocations: Revocations,
@@ -140,7 +146,7 @@ impl Hub {
     /// Takes no more connections, and closes those that are open after their queued data.
     ///
     /// The closes are spread over at most `spread`, so that clients do not all return at once.
-    /// Returns when all have ended, or 3 s after the last close.
+    /// Returns when all have ended, or 3 s after the last close, and the other nodes know of it.
     pub async fn drain(&self, spread: Duration) {
         self.0.draining.store(true, Ordering::SeqCst);
         let peers = self.peers();
@@ -158,6 +164,8 @@ impl Hub {
         if tokio::time::timeout(DRAIN_LINGER, all_ended).await.is_err() {
             tracing::info!("some clients did not take their last data in time");
         }
+        // If this fails, the other nodes find out by themselves.
+        let _ = tokio::time::timeout(DRAIN_LINGER, self.0.presence.flush()).await;
     }
 
     pub(crate) fn broker(&self) -> &dyn Broker {
@@ -168,15 +176,26 @@ impl Hub {
         &self.0.history
     }
 
-    /// A node gets the events that others keep only through its journal, so that cannot wait for
-    /// its first use.
-    pub(crate) fn open_history_soon(&self) {
+    pub(crate) fn presence_service(&self) -> &presence::Service {
+        &self.0.presence
+    }
+
+    pub(crate) fn sealer(&self) -> &Sealer {
+        &self.0.sealer
+    }
+
+    /// These cannot wait for their first use: a node gets the events that others keep only through
+    /// its journal, and may be the only one left to find another dead.
+    pub(crate) fn open_state_soon(&self) {
         let (Ok(runtime), hub) = (tokio::runtime::Handle::try_current(), self.clone()) else {
             return;
         };
         runtime.spawn(async move {
             if let Err(error) = hub.open_history().await {
                 tracing::error!(%error, "cannot open the history");
+            }
+            if let Err(error) = hub.presence().await {
+                tracing::error!(%error, "cannot follow presence");
             }
         });
     }

@@ -79,6 +79,18 @@ impl Peer {
             .map_err(|denial| self.count_refusal(denial))
     }
 
+    /// Has an admitted connection count as another user of its tenant too, for as long as it lasts:
+    /// events to that user reach it, and revoking them closes it. It may have 100 such users.
+    pub fn admit_alias(&self, alias: Principal) -> Result<(), AuthError> {
+        let check = || {
+            let tenant = self.principal().map(|it| it.tenant().to_owned());
+            check_tenant(&alias, &tenant.unwrap_or_default())?;
+            self.hub().check(&alias, self.hub().epoch())
+        };
+        let admitted = self.mount().roster().admit_alias(self, &alias, check);
+        admitted.map_err(|denial| self.count_refusal(denial))
+    }
+
     /// The proof of admission, with the current principal.
     pub fn admitted(&self) -> Option<Admitted> {
         let (peer, principal) = (self.clone(), self.principal()?);
@@ -214,6 +226,7 @@ impl Peer {
             state.wake_driver();
             Ok(())
         })?;
+        self.hub().known_presence().note_admission(self, &principal);
         let peer = self.clone();
         Ok(Admitted { peer, principal })
     }

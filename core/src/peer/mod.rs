@@ -5,6 +5,7 @@ mod admission;
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
@@ -19,7 +20,9 @@ use crate::feed::FeedId;
 use crate::frame::Opcode;
 use crate::outbox::{self, Chunk, Outbox, Prefix, Pushed};
 use crate::transport::Mount;
-use crate::{Bytes, CloseReason, Event, Hub, Message, Policy, SubscribeError};
+use crate::{
+    Bytes, CloseReason, ConnectionId, Event, Hub, Message, Policy, Principal, SubscribeError,
+};
 
 /// One client's connection. Clones are cheap, and harmless once the connection has ended.
 #[derive(Clone)]
@@ -33,6 +36,7 @@ pub(crate) struct Inner {
     id: u64,
     state: Mutex<State>,
     address: IpAddr,
+    form: AtomicU8,
 }
 
 struct State {
@@ -110,6 +114,11 @@ impl Peer {
         self.0.id
     }
 
+    /// A name that no other connection of the cluster has.
+    pub fn connection_id(&self) -> ConnectionId {
+        self.hub().sealer().seal(self.id())
+    }
+
     /// The client's address.
     pub fn address(&self) -> IpAddr {
         self.0.address
@@ -128,7 +137,25 @@ impl Peer {
     /// Whether an event's tenant, dialect and audience let it reach this connection. For events that
     /// are [read from a log](crate::history::Log); a feed checks its own.
     pub fn may_see(&self, event: &Event) -> bool {
-        (self.principal()).is_some_and(|reader| event.is_visible(self.dialect(), &reader))
+        let is_visible = |reader: &Principal| event.is_visible(self.dialect(), reader);
+        self.principal().is_some_and(|reader| is_visible(&reader))
+            || self.mount().roster().aliases(self).iter().any(is_visible)
+    }
+
+    /// Chooses which of the dialect's [forms](crate::Endpoint::forms) its events take. Default: 0.
+    ///
+    /// # Panics
+    ///
+    /// If there is no such form, or the connection has a feed already.
+    pub fn set_form(&self, form: u8) {
+        assert!(form < self.mount().forms(), "the dialect has no such form");
+        assert!(self.feed_ids().is_empty(), "a feed has taken the form");
+        self.0.form.store(form, Relaxed);
+    }
+
+    /// The [form](Self::set_form) of its events.
+    pub fn form(&self) -> u8 {
+        self.0.form.load(Relaxed)
     }
 
     /// How many keys its feeds hold.
@@ -147,6 +174,7 @@ impl Peer {
             mount: mount.clone(),
             id: mount.hub().next_id(),
             address,
+            form: AtomicU8::new(0),
             state: Mutex::new(State {
                 standing: Standing::new(mount.limits()),
                 closed: None,
@@ -224,9 +252,16 @@ impl Peer {
         self.0.state.lock().feeds.clone()
     }
 
+    pub(crate) fn has_several_feeds(&self) -> bool {
+        self.0.state.lock().feeds.len() > 1
+    }
+
     pub(crate) fn add_feed(&self) -> FeedId {
         let id = self.hub().next_id();
         self.0.state.lock().feeds.push(id);
+        if self.has_several_feeds() {
+            self.mount().expect_several_feeds();
+        }
         id
     }
 
@@ -234,13 +269,13 @@ impl Peer {
         self.0.state.lock().feeds.retain(|feed| *feed != id);
     }
 
-    pub(crate) fn add_subscription(&self) -> Result<(), SubscribeError> {
+    pub(crate) fn add_subscriptions(&self, count: usize) -> Result<(), SubscribeError> {
         let limit = self.mount().limits().subscriptions;
         let mut state = self.0.state.lock();
-        if state.subscriptions as usize >= limit {
+        if state.subscriptions as usize + count > limit {
             return Err(SubscribeError::TooMany(limit));
         }
-        state.subscriptions += 1;
+        state.subscriptions += count as u32;
         Ok(())
     }
 

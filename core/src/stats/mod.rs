@@ -164,7 +164,7 @@ impl DialectStats {
         let not_admitted = refusals
             .iter()
             .filter(|it| it.latest.cause() != Cause::Permission);
-        let in_feeds = mount.registry().read().subscriptions();
+        let in_feeds = mount.subscriptions();
         Self {
             name: mount.name().to_owned(),
             connections,

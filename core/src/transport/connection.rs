@@ -159,6 +159,7 @@ impl Connection {
         // Its place under the caps is free before the client can know of the close.
         peer.mount().roster().remove(peer);
         peer.outbox().seal(close_frame);
+        peer.hub().known_presence().note_close(peer);
     }
 
     fn is_within_rate(&mut self) -> bool {
@@ -246,6 +247,7 @@ impl Drop for Enrolment {
         peer.abort_tasks();
         peer.outbox().abandon();
         peer.mount().roster().remove(peer);
+        peer.hub().known_presence().note_close(peer);
         peer.hub().connection_ended();
     }
 }

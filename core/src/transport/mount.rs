@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::RwLock;
@@ -29,7 +30,10 @@ struct Inner {
     hub: Hub,
     dialect: Box<dyn Dialect>,
     endpoint: Endpoint,
-    registry: RwLock<Registry>,
+    /// One for each form.
+    registries: Box<[RwLock<Registry>]>,
+    /// Whether any connection has had two feeds, whose events must then be kept in order.
+    has_several_feeds: AtomicBool,
     roster: Roster,
     counters: Counters,
 }
@@ -37,17 +41,21 @@ struct Inner {
 impl Mount {
     /// Attaches `dialect` to `hub`.
     pub fn new(hub: &Hub, dialect: impl Dialect) -> Self {
+        let endpoint = dialect.endpoint();
         let mount = Self(Arc::new(Inner {
             hub: hub.clone(),
-            endpoint: dialect.endpoint(),
+            registries: (0..endpoint.forms).map(|_| RwLock::default()).collect(),
+            has_several_feeds: AtomicBool::new(false),
+            endpoint,
             dialect: Box::new(dialect),
-            registry: RwLock::default(),
             roster: Roster::default(),
             counters: Counters::default(),
         }));
         hub.add_mount(WeakMount(Arc::downgrade(&mount.0)));
-        if mount.keeps_history() && !hub.history().is_open() {
-            hub.open_history_soon();
+        if (mount.keeps_history() && !hub.history().is_open())
+            || (mount.keeps_presence() && !hub.presence_service().is_open())
+        {
+            hub.open_state_soon();
         }
         mount
     }
@@ -197,8 +205,30 @@ impl Mount {
         &self.0.endpoint.limits
     }
 
-    pub(crate) fn registry(&self) -> &RwLock<Registry> {
-        &self.0.registry
+    pub(crate) fn keeps_presence(&self) -> bool {
+        self.0.endpoint.keeps_presence
+    }
+
+    pub(crate) fn forms(&self) -> u8 {
+        self.0.endpoint.forms
+    }
+
+    pub(crate) fn registry(&self, form: u8) -> &RwLock<Registry> {
+        &self.0.registries[usize::from(form)]
+    }
+
+    pub(crate) fn subscriptions(&self) -> usize {
+        let registries = self.0.registries.iter();
+        registries.map(|it| it.read().subscriptions()).sum()
+    }
+
+    pub(crate) fn has_several_feeds(&self) -> bool {
+        self.0.has_several_feeds.load(Relaxed)
+    }
+
+    /// The registry's lock makes this known to whoever finds the second feed there.
+    pub(crate) fn expect_several_feeds(&self) {
+        self.0.has_several_feeds.store(true, Relaxed);
     }
 
     pub(crate) fn roster(&self) -> &Roster {

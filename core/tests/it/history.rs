@@ -31,10 +31,9 @@ async fn a_start_is_whole_or_a_gap_and_goes_live_either_way() {
     let (server, _other) = (keeper(&hub, 3), keeper(&other, 3));
     let at = publish(&hub, 0..5, 0).await;
     let foreign = publish(&other, 0..5, 0).await[3];
-    let cases: [(_, Option<&[usize]>); 11] = [
+    let cases: [(_, Option<&[usize]>); 10] = [
         (Start::Now, Some(&[])),
         (Start::Earliest, Some(&[2, 3, 4])),
-        (Start::Latest, Some(&[4])),
         (Start::After(at[4]), Some(&[])),
         (Start::After(at[1]), Some(&[2, 3, 4])),
         (Start::AfterLabel("id2"), Some(&[3, 4])),
@@ -96,16 +95,10 @@ async fn replay_obeys_tenant_audience_dialect_keys_and_filter() {
     let keys = [Key::topic("a"), Key::topic("split")];
     let not_nine = |it: &Candidate<'_>| it.attachment::<usize>() != Some(&9);
     let mut clients = Vec::new();
-    for round in 0..3 {
+    for round in 0..2 {
         let (client, feed) = follower(&server, "default/7", &keys).await;
         feed.set_filter(Some(std::sync::Arc::new(not_nine)));
-        let mut replay = feed.seek(Start::Earliest).await.unwrap();
-        if round == 2 {
-            let taken = replay.take().unwrap();
-            let taken = taken.iter().map(|it| number(it.data().unwrap().as_str()));
-            assert!(taken.eq([0, 3, 7, 10]));
-        }
-        replay.start();
+        feed.seek(Start::Earliest).await.unwrap().start();
         if round == 0 {
             hub.publish(events.clone()).await.unwrap();
         }
@@ -113,7 +106,6 @@ async fn replay_obeys_tenant_audience_dialect_keys_and_filter() {
     }
     assert_eq!(numbers(&mut clients[0].0).await, [0, 3, 7, 10]);
     assert_eq!(numbers(&mut clients[1].0).await, [0, 3, 7, 10]);
-    assert_eq!(numbers(&mut clients[2].0).await, [0; 0]);
 
     let (mut anonymous, feed) = follower(&server, "default/", &keys[..1]).await;
     feed.seek(Start::Earliest).await.unwrap().start();

@@ -7,6 +7,8 @@ mod history;
 #[cfg(feature = "jwt")]
 mod jwt;
 mod model;
+mod order;
+mod presence;
 mod refusals;
 mod resume;
 mod revocations;

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use isogloss_core::broker::{Broker, Interest, Node};
 use isogloss_core::history;
 use isogloss_core::storage::{Replica, Storage, StorageError, Table, TableSpec};
-use isogloss_core::{Event, PublishError, Unavailable, async_trait};
+use isogloss_core::{Bytes, Event, PublishError, Unavailable, async_trait};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -153,6 +153,10 @@ impl Broker for Nats {
         Some(Arc::new(History::new(self)))
     }
 
+    async fn ask(&self, question: Bytes) -> Result<Vec<Option<Bytes>>, Unavailable> {
+        self.links.current().ask_all(question).await
+    }
+
     fn health(&self) -> Result<(), Unavailable> {
         let link = self.links.current();
         link.check()?;
@@ -189,6 +193,11 @@ impl Local {
         for node in nodes {
             node.deliver(events).await;
         }
+    }
+
+    pub(crate) async fn answer(&self, question: &[u8]) -> Option<Bytes> {
+        let node = self.nodes.read().first().cloned()?;
+        node.answer(question).await
     }
 
     pub(crate) async fn open_history(&self) {

@@ -45,6 +45,8 @@ pub(crate) enum Signal {
     /// The sender is behind with the node's events.
     Pause(NodeId),
     Resume(NodeId),
+    /// Asks for the hub's answer. The first release cannot read it.
+    Ask(Bytes),
 }
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {

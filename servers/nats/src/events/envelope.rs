@@ -1,7 +1,7 @@
 //! An event message: the format, a [`Header`], and an array of events.
 
 use bytes::Bytes;
-use isogloss_core::{BoxError, Event, Json, Op, PublishError};
+use isogloss_core::{BoxError, ConnectionId, Event, Json, Op, PublishError};
 use serde::{Deserialize, Serialize};
 
 use crate::link::NodeId;
@@ -11,7 +11,7 @@ use crate::wire;
 pub(super) const RESERVE: usize = 4096;
 
 /// The most that an event's lengths, numbers and `op` take.
-const EVENT_OVERHEAD: usize = 80;
+const EVENT_OVERHEAD: usize = 128;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Header {
@@ -41,9 +41,10 @@ struct Carried<'a> {
     bytes: Bytes,
     dialect: Option<&'a str>,
     position: Option<u64>,
-    /// Left out where it can be, since the first release reads no such field.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    without: Option<&'a str>,
+    /// The dialect and the connection that it is kept from. Left out where it can be, since the first
+    /// release reads no such field.
+    #[serde(default, borrow, skip_serializing_if = "Option::is_none")]
+    without: Option<(Option<&'a str>, Option<ConnectionId>)>,
 }
 
 /// Refuses an event with several topics, of which only the first would choose the nodes that get it.
@@ -99,7 +100,8 @@ pub(super) fn encode(header: Header, batch: &[Event], places: &[u32]) -> Bytes {
             bytes: event.bytes().clone(),
             dialect: event.dialect(),
             position: event.position(),
-            without: event.excluded_dialect(),
+            without: Some((event.excluded_dialect(), event.excluded_connection()))
+                .filter(|without| *without != (None, None)),
         }
     });
     wire::append(&mut out, &carried.collect::<Vec<_>>());
@@ -139,7 +141,9 @@ impl Carried<'_> {
         event = set(event, json(self.meta)?, Event::with_meta);
         event = set(event, self.to, Event::with_audience);
         event = set(event, self.dialect, Event::with_dialect);
-        event = set(event, self.without, Event::without_dialect);
+        let (dialect, connection) = self.without.unwrap_or_default();
+        event = set(event, dialect, Event::without_dialect);
+        event = set(event, connection, Event::without_connection);
         Ok(set(event, self.position, Event::with_position))
     }
 }
@@ -191,6 +195,7 @@ mod tests {
             .with_bytes(vec![0xff; 70_000])
             .with_dialect("d")
             .without_dialect("e")
+            .without_connection(format!("{0}.{0}", u64::MAX).parse().unwrap())
             .with_position(u64::MAX);
         let for_no_one = Event::new("b").with_audience([""; 0]);
         let batch = [Event::new("a"), full, for_no_one];

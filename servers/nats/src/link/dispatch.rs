@@ -4,11 +4,12 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use isogloss_core::{BoxError, Unavailable};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::{LAME_DUCK, Link, NodeId, neighbours, random};
+use super::{LAME_DUCK, Link, NodeId, neighbours, questions, random};
 use crate::socket::{Incoming, Lost, Message, Reader, Sid};
 use crate::wire::{self, Signal};
 use crate::{events, history};
@@ -20,9 +21,9 @@ const REPLIES: Sid = 2;
 /// The subscriptions from this one on are to events.
 pub(crate) const FIRST_EVENT_SID: Sid = 3;
 
-/// Open requests by their reply subjects. Each learns whether anyone listened.
+/// Open requests by their reply subjects. Each gets its reply, or learns that no one listened.
 #[derive(Default)]
-pub(super) struct Requests(Mutex<HashMap<String, oneshot::Sender<bool>>>);
+pub(super) struct Requests(Mutex<HashMap<String, oneshot::Sender<Option<Bytes>>>>);
 
 struct OpenRequest<'a>(&'a Requests, String);
 
@@ -41,6 +42,15 @@ impl Link {
 
     /// Waits for `node` to reply, or tells at once that our server knows no way to it.
     pub(super) async fn request(&self, node: NodeId, signal: &Signal) -> Result<bool, Unavailable> {
+        Ok(self.exchange(node, signal).await?.is_some())
+    }
+
+    /// As [`request`](Self::request), and gives the reply.
+    pub(super) async fn exchange(
+        &self,
+        node: NodeId,
+        signal: &Signal,
+    ) -> Result<Option<Bytes>, Unavailable> {
         let subjects = &self.local.subjects;
         let reply = subjects.reply(self.id, &format!("{:x}", random()));
         let (answer, answered) = oneshot::channel();
@@ -83,7 +93,7 @@ pub(super) async fn run(link: &Arc<Link>, mut reader: Reader) -> Result<Infallib
 fn on_reply(link: &Link, message: &Message) {
     if let Some(answer) = link.requests.0.lock().remove(&message.subject) {
         // The asker may have given up.
-        let _ = answer.send(!message.has_headers);
+        let _ = answer.send((!message.has_headers).then(|| message.payload.clone()));
     }
 }
 
@@ -93,6 +103,7 @@ fn on_signal(link: &Arc<Link>, message: Message) -> Result<(), BoxError> {
         Signal::Pause(by) => link.outlet.pause(by),
         Signal::Resume(by) => link.outlet.resume(by),
         Signal::Ping => neighbours::answer(link, message, Vec::new(), 0),
+        Signal::Ask(question) => questions::answer(link, message, question),
         Signal::Reach(stream, position) => {
             let journals = link.local.journals_of(&stream);
             if journals.is_empty() && history::is_log(&link.local.subjects, &stream) {

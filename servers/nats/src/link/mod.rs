@@ -6,6 +6,7 @@ mod api;
 mod dial;
 mod dispatch;
 mod neighbours;
+mod questions;
 mod roster;
 mod rounds;
 

@@ -53,6 +53,7 @@ struct Neighbour {
     answers: bool,
     /// Whether it is on the [roster](super::roster), as no node of the first release is.
     is_member: bool,
+    is_first_release: bool,
     /// Whether it is known to serve no one.
     has_ended: bool,
 }
@@ -96,6 +97,13 @@ impl Neighbours {
         while !self.is(node, |it| it.has_ended) {
             sleep(POLL).await;
         }
+    }
+
+    /// The nodes that may have clients, each with whether it can be asked a question.
+    pub(super) fn running(&self) -> Vec<(NodeId, bool)> {
+        let all = self.0.lock();
+        let running = (all.iter()).filter(|(_, it)| !it.has_ended && it.heard.elapsed() < SILENCE);
+        (running.map(|(node, it)| (*node, !it.is_first_release))).collect()
     }
 
     pub(super) fn silent_members(&self) -> Vec<NodeId> {
@@ -147,6 +155,7 @@ impl Link {
             heard: Instant::now(),
             answers: false,
             is_member: false,
+            is_first_release: true,
             has_ended: false,
         };
         all.insert(node, stranger);
@@ -279,6 +288,7 @@ pub(super) fn on_pulse(link: &Arc<Link>, message: &Message) -> Result<(), BoxErr
         heard: Instant::now(),
         answers: !postscript.is_leaving,
         is_member: link.is_clustered && !rest.is_empty(),
+        is_first_release: rest.is_empty(),
         has_ended: postscript.is_leaving,
     };
     link.neighbours.0.lock().insert(pulse.node, neighbour);
