@@ -55,6 +55,7 @@ mod plugin;
 mod program;
 mod remote;
 mod server;
+mod webhook;
 
 /// The parser of the command line, in whose terms a plug-in adds commands.
 pub use clap;
@@ -67,3 +68,4 @@ pub use plugin::{Example, Grant, Keys, Manifest, Plugin, Tokens, Watch};
 pub use program::Program;
 pub use remote::{RemoteArgs, Socket};
 pub use server::{Auth, Live, Setup, Swap};
+pub use webhook::Webhook;

@@ -2,6 +2,7 @@
 
 mod auth;
 mod cache;
+pub(crate) mod signature;
 mod subscribe;
 mod turns;
 
@@ -11,19 +12,16 @@ use std::io::{self, BufRead, BufReader, Seek};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail};
-use hmac::{Hmac, KeyInit, Mac};
 use http::Uri;
 use isogloss_core::http::{Body, Request, Response, StatusCode, header};
-use isogloss_core::jwt::PublicKeys;
 use isogloss_core::transport::while_wanted;
 use isogloss_core::{Authenticator, Authorizer, Bytes, Secret};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use sha2::Sha256;
 use tokio::time::{Instant, timeout};
 
 use crate::client::{self, Client, Trust};
@@ -126,14 +124,12 @@ impl Callback {
         let secrets = setup.live(|config| {
             let table = config.settings.callback.as_ref();
             let table = table.context("removing [callback] takes a restart")?;
-            let mut secrets =
-                config.secrets("callback.previous_secrets", &table.previous_secrets)?;
-            secrets.insert(0, config.secret("callback.secret", &table.secret)?);
-            if (secrets.iter()).any(|secret| PublicKeys::resembles(secret.expose())) {
-                let problem = "is a public key, with which anyone could sign requests";
-                return Err(config.error("callback.secret", problem).into());
-            }
-            Ok(secrets)
+            Ok(signature::secrets(
+                config,
+                "callback",
+                &table.secret,
+                &table.previous_secrets,
+            )?)
         })?;
         let or_seconds =
             |set: Option<Interval>, default| set.unwrap_or(Interval::seconds(default)).0;
@@ -342,31 +338,11 @@ impl Callback {
         content_type: &str,
         body: impl BufRead,
     ) -> Result<http::request::Builder> {
-        let time = SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs();
         let head = http::Request::post(format!("{}/{path}", self.0.url))
             .header(header::CONTENT_TYPE, content_type)
-            .header(header::USER_AGENT, client::USER_AGENT)
-            .header("isogloss-timestamp", time)
-            .header("isogloss-signature", self.signatures(time, path, body)?);
-        Ok(head)
-    }
-
-    /// `v1=<hex>` for each secret in force: HMAC-SHA256 of `<time>\n<path>\n<body>`.
-    fn signatures(&self, time: u64, path: &str, mut body: impl BufRead) -> Result<String> {
-        let mut macs = Vec::new();
-        for secret in self.0.secrets.get().iter() {
-            let mac = Hmac::<Sha256>::new_from_slice(secret.expose().as_bytes())?;
-            macs.push(mac.chain_update(format!("{time}\n{path}\n")));
-        }
-        while let piece @ [_, ..] = body.fill_buf()? {
-            macs.iter_mut().for_each(|mac| mac.update(piece));
-            let read = piece.len();
-            body.consume(read);
-        }
-        let signatures = macs
-            .into_iter()
-            .map(|mac| format!("v1={}", hex::encode(mac.finalize().into_bytes())));
-        Ok(signatures.collect::<Vec<_>>().join(","))
+            .header(header::USER_AGENT, client::USER_AGENT);
+        let signed = signature::headers(&self.0.secrets.get(), path, body)?;
+        Ok((signed.iter()).fold(head, |head, (name, value)| head.header(name, value)))
     }
 }
 

@@ -19,6 +19,8 @@ const RELOADED: &[&str] = &[
     "control.tls.key",
     "callback.secret",
     "callback.previous_secrets",
+    "webhook.secret",
+    "webhook.previous_secrets",
 ];
 
 /// A hash of each key's value, since some are secrets. Tables and lists have none of their own.

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use super::{Address, Count, Interval, Parsed, Period, SecretSource, Size};
 use crate::callback::CallbackSettings;
 use crate::cluster::{BrokerUrls, NatsTable};
+use crate::webhook::WebhookSettings;
 use crate::{Config, Error};
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:8080";
@@ -39,6 +40,7 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub(crate) drain: Drain,
     pub(crate) callback: Option<CallbackSettings>,
+    pub(crate) webhook: Option<WebhookSettings>,
 }
 
 /// An address with its own TLS settings.

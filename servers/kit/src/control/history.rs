@@ -1,13 +1,13 @@
 //! `GET history`: the events of one topic that are kept.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 use std::time::UNIX_EPOCH;
 
 use isogloss_core::http::{self, Request, RequestExt, StatusCode};
 use isogloss_core::{DEFAULT_TENANT, Event, Json, Op};
 use serde::Serialize;
 
+use super::names::{check_name, number};
 use super::{Answer, Control, Failure};
 
 const DEFAULT_LIMIT: u64 = 100;
@@ -48,13 +48,8 @@ struct Kept<'a> {
 pub(super) async fn history(control: Control, request: Request) -> Answer {
     let tenant = request.query("tenant").unwrap_or(DEFAULT_TENANT.into());
     let topic = request.query("topic").unwrap_or_default();
-    let longest = Event::MAX_NAME_BYTES;
-    for (field, name) in [("tenant", &tenant), ("topic", &topic)] {
-        if !(1..=longest).contains(&name.len()) {
-            let problem = format!("`{field}` must be given, in 1 to {longest} bytes");
-            return Err(Failure::bad_request(problem));
-        }
-    }
+    check_name("tenant", &tenant)?;
+    check_name("topic", &topic)?;
     let before = number(&request, "before", 0..=u64::MAX)?;
     let limit = number(&request, "limit", 1..=MAX_LIMIT)?.unwrap_or(DEFAULT_LIMIT) as usize;
     let found = (control.hub()).topic_history(&tenant, &topic, before, limit + 1);
@@ -64,22 +59,6 @@ pub(super) async fn history(control: Control, request: Request) -> Answer {
         next: (found.len() > limit).then(|| found[limit - 1].0),
     };
     Ok(http::json(StatusCode::OK, &page))
-}
-
-fn number(
-    request: &Request,
-    name: &str,
-    range: RangeInclusive<u64>,
-) -> Result<Option<u64>, Failure> {
-    let Some(text) = request.query(name) else {
-        return Ok(None);
-    };
-    let number = text.parse().ok().filter(|number| range.contains(number));
-    let (least, most) = range.into_inner();
-    let problem = || format!("`{name}` must be a whole number from {least} to {most}");
-    number
-        .map(Some)
-        .ok_or_else(|| Failure::bad_request(problem()))
 }
 
 impl<'a> Kept<'a> {

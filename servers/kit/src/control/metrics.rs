@@ -142,7 +142,8 @@ impl Display for Exposition {
                 ),
             ]
         });
-        for (name, help, value) in of_node.into_iter().chain(of_callback) {
+        let of_webhooks = control.0.webhooks.metrics();
+        for (name, help, value) in of_node.into_iter().chain(of_callback).chain(of_webhooks) {
             describe(f, name, help)?;
             writeln!(f, "isogloss_{name} {value}")?;
         }

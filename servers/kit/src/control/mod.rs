@@ -1,6 +1,7 @@
 //! The control API, under `/_isogloss/`, and what a plug-in's own routes there are written with.
 
 mod body;
+mod connections;
 pub(crate) mod console;
 mod events;
 mod fallback;
@@ -8,12 +9,14 @@ mod history;
 mod intake;
 mod metrics;
 mod msgpack;
+mod names;
 pub(crate) mod openapi;
+mod presence;
 mod publish;
+mod revoke;
 mod slices;
 mod stats;
 pub(crate) mod tokens;
-mod users;
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -31,6 +34,7 @@ pub use body::read_json;
 pub(crate) use fallback::with_fallback;
 
 use crate::feed::Feeds;
+use crate::webhook::Webhooks;
 use crate::{Callback, Live, Setup};
 
 const PREFIX: &str = "/_isogloss/";
@@ -44,6 +48,7 @@ struct Shared {
     callback: Option<Callback>,
     intake: intake::Intake,
     feeds: Feeds,
+    webhooks: Webhooks,
     version: &'static str,
     started: Instant,
     is_stopping: AtomicBool,
@@ -69,12 +74,14 @@ impl Control {
             keys.insert(0, config.api_key()?);
             Ok(keys)
         })?;
+        connections::answer_for(setup.hub());
         Ok(Self(Arc::new(Shared {
             hub: setup.hub().clone(),
             keys,
             callback: setup.callback.clone(),
             intake: intake::Intake::default(),
             feeds: setup.feeds.clone(),
+            webhooks: setup.webhooks.clone(),
             version: setup.config().program().version,
             started: Instant::now(),
             is_stopping: AtomicBool::new(false),
@@ -98,11 +105,12 @@ impl Control {
         let own = [
             self.route(Method::POST, "publish", publish::publish),
             self.route(Method::POST, "preview", publish::preview),
-            self.route(Method::POST, "revoke", users::revoke),
+            self.route(Method::POST, "revoke", revoke::revoke),
             self.route(Method::POST, "check-token", tokens::check),
-            self.route(Method::POST, "disconnect", users::disconnect),
-            self.route(Method::GET, "connections", users::connections),
+            self.route(Method::POST, "disconnect", connections::disconnect),
+            self.route(Method::GET, "connections", connections::connections),
             self.route(Method::GET, "history", history::history),
+            self.route(Method::GET, "presence", presence::presence),
             self.route(Method::GET, "stats", stats::stats),
             self.route(Method::GET, "metrics", metrics::metrics),
         ];

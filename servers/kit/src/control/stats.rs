@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use isogloss_core::Peer;
 use isogloss_core::http::{self, Request, StatusCode};
 use isogloss_core::stats::{DialectStats, SkipStats, Stats};
+use isogloss_core::{ConnectionId, Peer};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -14,6 +14,7 @@ use super::{Answer, Control, Failure};
 #[derive(Serialize)]
 pub(super) struct Connection {
     id: u64,
+    connection: ConnectionId,
     dialect: String,
     tenant: Option<String>,
     user: Option<String>,
@@ -106,6 +107,7 @@ impl From<&Peer> for Connection {
         let principal = peer.principal();
         Self {
             id: peer.id(),
+            connection: peer.connection_id(),
             dialect: peer.dialect().into(),
             tenant: principal
                 .as_ref()

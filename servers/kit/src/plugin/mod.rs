@@ -80,7 +80,7 @@ pub struct Watch {
     pub(crate) path: String,
     pub(crate) headers: Vec<(&'static str, String)>,
     pub(crate) messages: Vec<String>,
-    pub(crate) reply: fn(&[u8]) -> Option<String>,
+    pub(crate) reply: Box<dyn Fn(&[u8]) -> Option<String> + Send + Sync>,
     pub(crate) is_event_stream: bool,
 }
 
@@ -98,7 +98,7 @@ impl Watch {
             path: path.into(),
             headers: Vec::new(),
             messages: Vec::new(),
-            reply: |_| None,
+            reply: Box::new(|_| None),
             is_event_stream: false,
         }
     }
@@ -124,8 +124,11 @@ impl Watch {
     }
 
     /// Has `reply` say what to send in answer to each message that arrives.
-    pub fn reply(mut self, reply: fn(&[u8]) -> Option<String>) -> Self {
-        self.reply = reply;
+    pub fn reply(
+        mut self,
+        reply: impl Fn(&[u8]) -> Option<String> + Send + Sync + 'static,
+    ) -> Self {
+        self.reply = Box::new(reply);
         self
     }
 }

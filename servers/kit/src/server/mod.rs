@@ -31,6 +31,7 @@ use crate::cluster::{self, Cluster};
 use crate::config::{Config, Settings, Sources};
 use crate::control::tokens::Question;
 use crate::control::{Control, console, with_fallback};
+use crate::webhook::{self, Webhooks};
 use certificates::Certificate;
 use setup::{Hooks, LastWork, Mode, Parts};
 use signals::{Signal, Signals};
@@ -44,6 +45,7 @@ struct Gateway {
     doors: Vec<Door>,
     control: Control,
     hooks: Hooks,
+    webhooks: Webhooks,
     cluster: Option<Cluster>,
 }
 
@@ -159,11 +161,16 @@ impl Gateway {
         let settings = &config.settings;
         let mut setup = Setup::new(config, hub, mode, listener(hub, settings))?;
         let control = Control::new(&mut setup)?;
+        if let Some(table) = &settings.webhook {
+            webhook::observe(table, &mut setup).await?;
+        }
         for (_, plugin) in &config.served {
             let mounted = plugin.mount(&mut setup).await;
             mounted.map_err(anyhow::Error::from_boxed)?;
         }
         hub.open_history().await?;
+        hub.presence().await?;
+        let webhooks = setup.webhooks.clone();
         let Parts {
             listener: clients,
             control_routes,
@@ -204,6 +211,7 @@ impl Gateway {
             doors,
             control,
             hooks,
+            webhooks,
             cluster: None,
         })
     }
@@ -222,6 +230,7 @@ impl Gateway {
         if let Some(cluster) = self.cluster {
             cluster.leave().await;
         }
+        self.webhooks.drain().await;
         // Open until now, so that the drain could be watched.
         for door in self.doors.iter().filter(|door| door.is_control) {
             door.listener.shutdown(Duration::ZERO).await;

@@ -13,6 +13,7 @@ use isogloss_listener::{Listener, ListenerBuilder};
 use super::reload::{Live, Reloads, Swap};
 use crate::cluster::Cluster;
 use crate::feed::Feeds;
+use crate::webhook::Webhooks;
 use crate::{Callback, Config, Error};
 
 /// The gateway while it is put together.
@@ -24,6 +25,7 @@ pub struct Setup<'a> {
     pub(crate) callback: Option<Callback>,
     is_callback_used: AtomicBool,
     pub(crate) feeds: Feeds,
+    pub(crate) webhooks: Webhooks,
     parts: Parts,
 }
 
@@ -167,6 +169,7 @@ impl<'a> Setup<'a> {
             callback: None,
             is_callback_used: AtomicBool::new(false),
             feeds: Feeds::default(),
+            webhooks: Webhooks::default(),
             parts: Parts {
                 listener,
                 control_routes: Vec::new(),

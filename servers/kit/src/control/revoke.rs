@@ -1,13 +1,13 @@
-//! One user's connections: listing them, ending them and revoking their credentials.
+//! `POST revoke`: withdrawing a user's credentials, or one login.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use isogloss_core::http::{self, Request, RequestExt, StatusCode};
-use isogloss_core::{CloseReason, DEFAULT_TENANT, Event, Principal, Revocation};
+use isogloss_core::Revocation;
+use isogloss_core::http::{self, Request, StatusCode};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
-use super::stats::Connection;
+use super::names::{check_name, default_tenant};
 use super::{Answer, Control, Failure, body};
 
 #[derive(Deserialize)]
@@ -21,17 +21,6 @@ struct Revoke {
     #[serde(default, deserialize_with = "present")]
     session: Option<Value>,
     expires_at: Option<f64>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Disconnect {
-    #[serde(default = "default_tenant")]
-    tenant: String,
-    user: Option<String>,
-    #[serde(default)]
-    anonymous: bool,
-    id: Option<u64>,
 }
 
 pub(super) async fn revoke(control: Control, request: Request) -> Answer {
@@ -53,56 +42,11 @@ pub(super) async fn revoke(control: Control, request: Request) -> Answer {
     Ok(http::json(StatusCode::OK, &json!({ "revoked": true })))
 }
 
-pub(super) async fn disconnect(control: Control, request: Request) -> Answer {
-    let Disconnect {
-        tenant,
-        user,
-        anonymous,
-        id,
-    } = body::json(request).await?;
-    let mut peers = match (user, anonymous) {
-        (Some(_), true) => {
-            return Err(Failure::bad_request("give `user` or `anonymous`, not both"));
-        }
-        (None, true) => {
-            let is_anonymous = |who: Principal| who.tenant() == tenant && who.user().is_empty();
-            let all = control.hub().peers().into_iter();
-            all.filter(|peer| peer.principal().is_some_and(is_anonymous))
-                .collect()
-        }
-        (user, false) => {
-            let user = user.unwrap_or_default();
-            check_names(&tenant, &user)?;
-            control.hub().peers_of(&tenant, &user)
-        }
-    };
-    peers.retain(|peer| peer.close_reason().is_none() && id.is_none_or(|id| id == peer.id()));
-    for peer in &peers {
-        peer.close(CloseReason::Normal);
-    }
-    Ok(http::json(
-        StatusCode::OK,
-        &json!({ "disconnected": peers.len() }),
-    ))
-}
-
-pub(super) async fn connections(control: Control, request: Request) -> Answer {
-    let tenant = request.query("tenant").unwrap_or(DEFAULT_TENANT.into());
-    let user = request.query("user").unwrap_or_default();
-    check_names(&tenant, &user)?;
-    let peers = control.hub().peers_of(&tenant, &user);
-    let open = peers.iter().filter(|peer| peer.close_reason().is_none());
-    let connections: Vec<_> = open.map(Connection::from).collect();
-    Ok(http::json(
-        StatusCode::OK,
-        &json!({ "connections": connections }),
-    ))
-}
-
 impl Revoke {
     fn of_user(self) -> Result<Revocation, Failure> {
         let user = self.user.unwrap_or_default();
-        check_names(&self.tenant, &user)?;
+        check_name("tenant", &self.tenant)?;
+        check_name("user", &user)?;
         if self.expires_at.is_some() {
             return Err(Failure::bad_request(
                 "`expires_at` goes only with a `session`",
@@ -147,21 +91,6 @@ impl Revoke {
     }
 }
 
-fn check_names(tenant: &str, user: &str) -> Result<(), Failure> {
-    check_name("tenant", tenant)?;
-    check_name("user", user)
-}
-
-fn check_name(field: &str, name: &str) -> Result<(), Failure> {
-    let limit = Event::MAX_NAME_BYTES;
-    if !(1..=limit).contains(&name.len()) {
-        return Err(Failure::bad_request(format_args!(
-            "`{field}` must be given, in 1 to {limit} bytes"
-        )));
-    }
-    Ok(())
-}
-
 async fn next_second() {
     let now = SystemTime::now()
         .duration_since(UNIX_EPOCH)
@@ -173,8 +102,4 @@ async fn next_second() {
 
 fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
     Value::deserialize(deserializer).map(Some)
-}
-
-fn default_tenant() -> String {
-    DEFAULT_TENANT.into()
 }
