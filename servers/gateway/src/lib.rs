@@ -19,6 +19,8 @@ mod freesdn;
 mod mercure;
 #[cfg(feature = "mosaic")]
 mod mosaic;
+#[cfg(feature = "pusher")]
+mod pusher;
 #[cfg(feature = "record")]
 mod record;
 #[cfg(feature = "synapse")]
@@ -62,4 +64,6 @@ plugins! {
     record if "record" => record::RecordTable,
     /// `[mercure]`: a Mercure hub, for browsers' `EventSource`.
     mercure if "mercure" => mercure::MercureTable,
+    /// `[pusher]`: Pusher Channels, for Laravel Echo and Pusher's SDKs.
+    pusher if "pusher" => pusher::PusherTable,
 }

@@ -16,15 +16,24 @@ fn script(program: &str, name: &str, gateway: &Gateway) -> Command {
     command
 }
 
+/// Runs a script that makes its own assertions.
+pub(crate) async fn passes(program: &str, name: &str, gateway: &Gateway, more: &[&str]) {
+    let mut client = script(program, name, gateway);
+    let output = soon(client.args(more).output()).await.unwrap();
+    assert!(
+        output.stdout.ends_with(b"passed\n"),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+}
+
 #[tokio::test]
 #[ignore = "needs Node and the npm package cozy-realtime"]
 async fn cozy_s_own_client_works() {
     let gateway = Gateway::start("[cozy]").await;
     let scope = "io.cozy.files:GET io.cozy.jobs";
     let token = gateway.run(&["token", "cozy", "--scope", scope]).await;
-    let mut client = script("node", "cozy-realtime.cjs", &gateway);
-    let output = soon(client.args([&token, API_KEY]).output()).await.unwrap();
-    assert!(output.stdout.ends_with(b"passed\n"), "{output:?}");
+    passes("node", "cozy-realtime.cjs", &gateway, &[&token, API_KEY]).await;
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ use isogloss_core::Hub;
 use isogloss_core::http::{self, Request, RequestExt, Route, StatusCode};
 use isogloss_listener::{Listener, Tls};
 use parking_lot::Mutex;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::sync::watch;
 
 /// Serves `route` on a free port until the test ends, and gives its URL.
@@ -31,10 +31,7 @@ fn serve_with(route: Route, tls: Option<Tls>) -> String {
 pub(crate) async fn signed_body(mut request: Request, name: &str, secret: &str) -> Vec<u8> {
     let body = request.body_mut().read(usize::MAX).await.unwrap();
     let time = request.header("isogloss-timestamp").unwrap();
-    let mut mac = Hmac::<sha2::Sha256>::new_from_slice(secret.as_bytes()).unwrap();
-    mac.update(format!("{time}\n{name}\n").as_bytes());
-    mac.update(&body);
-    let signature = format!("v1={}", hex::encode(mac.finalize().into_bytes()));
+    let signature = signature(secret, time, name, &body);
     assert_eq!(request.header("isogloss-signature"), Some(&*signature));
     body
 }
@@ -103,5 +100,62 @@ impl Stub {
         let state = self.1.lock();
         let named = state.requests.iter().filter(|(other, _)| other == name);
         named.map(|(_, body)| body.clone()).collect()
+    }
+}
+
+fn signature(secret: &str, time: &str, name: &str, body: &[u8]) -> String {
+    let mac = Hmac::<sha2::Sha256>::new_from_slice(secret.as_bytes()).unwrap();
+    let mac = mac
+        .chain_update(format!("{time}\n{name}\n"))
+        .chain_update(body);
+    format!("v1={}", hex::encode(mac.finalize().into_bytes()))
+}
+
+/// Takes webhooks, and answers a `GET` with the `headers` and `rawBody` of each.
+pub(crate) struct Inbox(String, Arc<Mutex<(bool, Vec<Value>)>>);
+
+impl Inbox {
+    pub(crate) fn start() -> Self {
+        let state = Arc::new(Mutex::new((false, Vec::new())));
+        let route = Route::with_state("/*", state.clone(), async |state, mut request: Request| {
+            let body = request.body_mut().read(usize::MAX).await.unwrap();
+            let (is_refusing, requests) = &mut *state.lock();
+            if request.method() == "GET" {
+                return http::json(StatusCode::OK, requests);
+            } else if *is_refusing {
+                return http::empty(StatusCode::INTERNAL_SERVER_ERROR);
+            }
+            let headers = request.headers().iter();
+            let headers = headers.map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
+            let body = String::from_utf8(body).unwrap();
+            requests.push(json!({"headers": Value::from_iter(headers), "rawBody": body}));
+            http::empty(StatusCode::NO_CONTENT)
+        });
+        Self(serve(route), state)
+    }
+
+    pub(crate) fn url(&self) -> &str {
+        &self.0
+    }
+
+    pub(crate) fn refuse(&self, is_refusing: bool) {
+        self.1.lock().0 = is_refusing;
+    }
+
+    pub(crate) fn events(&self) -> Vec<Value> {
+        let body = |it: &Value| serde_json::from_str(it["rawBody"].as_str().unwrap()).unwrap();
+        let bodies: Vec<Value> = self.1.lock().1.iter().map(body).collect();
+        (bodies
+            .iter()
+            .flat_map(|it| it["events"].as_array().unwrap().clone()))
+        .collect()
+    }
+
+    pub(crate) fn are_all_signed(&self, name: &str, secret: &str) -> bool {
+        self.1.lock().1.iter().all(|it| {
+            let time = it["headers"]["isogloss-timestamp"].as_str().unwrap();
+            let body = it["rawBody"].as_str().unwrap().as_bytes();
+            it["headers"]["isogloss-signature"] == signature(secret, time, name, body)
+        })
     }
 }
