@@ -1,6 +1,7 @@
 //! The two traits that a protocol implements.
 
 use async_trait::async_trait;
+use tokio::time::Instant;
 
 use crate::history::Keep;
 use crate::http::{Handshake, HeaderMap, Refusal, Request, Route};
@@ -144,6 +145,17 @@ pub trait Session: Send + 'static {
     /// Called after [`revalidated`](Self::revalidated), to put what an
     /// [`Authorizer`](crate::Authorizer) has allowed to it again. Commands wait meanwhile.
     async fn reauthorize(&mut self, peer: &Peer) {
+        let _ = peer;
+    }
+
+    /// When to call [`ring`](Self::ring) next. Asked after each call of the session. This costs no
+    /// task, so use it for a protocol's own pings and deadlines.
+    fn alarm(&self) -> Option<Instant> {
+        None
+    }
+
+    /// Called between messages, once the [alarm](Self::alarm) is due or after [`Peer::ring`].
+    async fn ring(&mut self, peer: &Peer) {
         let _ = peer;
     }
 

@@ -44,6 +44,7 @@ pub(crate) struct Encoded {
     pub(crate) range: Range<usize>,
     pub(crate) opcode: Opcode,
     pub(crate) policy: Policy,
+    pub(crate) is_fatal: bool,
     pub(crate) attachment: Option<Box<dyn Any>>,
 }
 
@@ -91,6 +92,13 @@ impl Encoder<'_> {
         self
     }
 
+    /// Has those who would get the event closed as [`Unsupported`](crate::CloseReason::Unsupported)
+    /// in its place. For a protocol that allows no [skip](Skip) of what it cannot carry.
+    pub fn close_readers(&mut self) -> &mut Self {
+        self.encoded.is_fatal = true;
+        self
+    }
+
     /// Leaves what was parsed from the event for [`Filter`](crate::Filter)s to read, so that no
     /// subscriber parses it again.
     pub fn attach(&mut self, facts: impl Any) -> &mut Self {
@@ -125,6 +133,7 @@ pub(crate) fn encode(
         range: start..start,
         opcode: Opcode::Text,
         policy: Policy::default(),
+        is_fatal: false,
         attachment: None,
     };
     let mut encoder = Encoder { out, form, encoded };
@@ -138,5 +147,10 @@ pub(crate) fn preview(
 ) -> Result<Message, Skip> {
     let mut out = Vec::new();
     let encoded = encode(&mut out, 0, write)?;
+    if encoded.is_fatal {
+        return Err(Skip::new(
+            "it cannot be carried, and would close its readers",
+        ));
+    }
     Ok(Message::from_parts(encoded.opcode, &out))
 }

@@ -81,6 +81,7 @@ mod key;
 mod keys;
 mod message;
 mod moment;
+mod once;
 mod outbox;
 mod peer;
 mod roster;

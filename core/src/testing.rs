@@ -233,17 +233,16 @@ async fn write(outgoing: Outgoing, mut socket: DuplexStream) {
 
 async fn drive(mut connection: Connection, mut inbox: mpsc::Receiver<Command>) -> Connection {
     let reason = loop {
+        let was_rung = connection.peer().is_rung();
         let deadline = connection.deadline();
         let wait = deadline.map_or(Duration::ZERO, |at| at - tokio::time::Instant::now());
         let peer = connection.peer().clone();
+        let has_moved = || {
+            let is_earlier = |due| deadline.is_none_or(|at| due < at);
+            peer.review_due().is_some_and(is_earlier) || peer.is_rung() && !was_rung
+        };
         let closed_or_moved = poll_fn(|cx| match peer.poll_closed(cx) {
-            Poll::Pending
-                if peer
-                    .review_due()
-                    .is_none_or(|due| deadline.is_some_and(|at| at <= due)) =>
-            {
-                Poll::Pending
-            }
+            Poll::Pending if !has_moved() => Poll::Pending,
             closed => Poll::Ready(closed),
         });
         tokio::select! {

@@ -4,11 +4,11 @@ use foldhash::{HashMap, HashMapExt};
 use smallvec::SmallVec;
 
 use super::Group;
-use super::render::{Chunks, Renderer, SelectionId};
+use super::render::{Renderer, SelectionId};
 use crate::feed::Subscriber;
 use crate::outbox::{Prefix, Pushed};
 use crate::transport::Mount;
-use crate::{Event, Peer};
+use crate::{CloseReason, Event, Peer};
 
 /// How many outboxes are brought into the cache at a time.
 const PRELOADED: usize = 64;
@@ -117,22 +117,27 @@ impl<'a> Delivery<'a> {
             selection = self.renderer.narrow(selection, gate);
             gap = gate.prefix.as_ref().map_or(0, Prefix::len);
             if gate.is_holding() {
-                for (event, chunk) in self.renderer.one_by_one(selection, gap) {
-                    gate.hold(&feed.peer, event, chunk);
+                for held in self.renderer.one_by_one(selection, gap) {
+                    match held {
+                        Some((event, chunk)) => gate.hold(&feed.peer, event, chunk),
+                        None => feed.peer.close(CloseReason::Unsupported),
+                    }
                 }
                 return;
             }
             prefix = gate.prefix.as_ref();
         }
-        let Chunks { chunks, frames } = self.renderer.chunks(selection, gap);
-        if chunks.is_empty() {
-            return;
+        let rendered = self.renderer.chunks(selection, gap);
+        if !rendered.chunks.is_empty() {
+            match feed.peer.outbox().push_events(&rendered.chunks, prefix) {
+                Pushed::Refused => return,
+                Pushed::Congested => self.congested.push(feed.peer.clone()),
+                Pushed::Queued => {}
+            }
+            self.frames += rendered.frames;
         }
-        match feed.peer.outbox().push_events(chunks, prefix) {
-            Pushed::Refused => return,
-            Pushed::Congested => self.congested.push(feed.peer.clone()),
-            Pushed::Queued => {}
+        if rendered.is_fatal {
+            feed.peer.close(CloseReason::Unsupported);
         }
-        self.frames += frames;
     }
 }

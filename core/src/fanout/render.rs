@@ -22,6 +22,8 @@ type Selection = SmallVec<[u32; 4]>;
 pub(super) struct Chunks {
     pub(super) chunks: SmallVec<[Arc<Chunk>; 1]>,
     pub(super) frames: usize,
+    /// Whether an event came next that closes its readers.
+    pub(super) is_fatal: bool,
 }
 
 pub(super) struct Renderer<'a> {
@@ -144,18 +146,18 @@ impl<'a> Renderer<'a> {
         self.plain[selection].get_or_insert_with(render)
     }
 
-    /// Each event, with a chunk of its own.
+    /// Each event, with a chunk of its own, unless it closes its readers.
     pub(super) fn one_by_one(
         &mut self,
         selection: SelectionId,
         gap: usize,
-    ) -> Vec<(&Event, Arc<Chunk>)> {
+    ) -> Vec<Option<(&Event, Arc<Chunk>)>> {
         let places = &self.selections[selection];
         (places.iter().zip(self.messages.of(places)))
             .map(|(&place, (event, encoded))| {
                 let frame = || self.messages.chunk(&[encoded], gap);
                 let chunk = self.singles.entry((place, gap)).or_insert_with(frame);
-                (event, Arc::clone(chunk))
+                (!encoded.is_fatal).then(|| (event, Arc::clone(chunk)))
             })
             .collect()
     }
@@ -202,12 +204,14 @@ impl Messages<'_> {
 
     /// Frames are copied out of `payloads`, so that a slow reader pins only what it is owed.
     fn render(&self, selection: &[u32], gap: usize) -> Chunks {
-        let messages: SmallVec<[_; 8]> = self.of(selection).map(|(_, encoded)| encoded).collect();
+        let all = self.of(selection).map(|(_, encoded)| encoded);
+        let messages: SmallVec<[_; 8]> = all.take_while(|it| !it.is_fatal).collect();
         let runs = messages
             .chunk_by(|a, b| a.policy == b.policy && !matches!(a.policy, Policy::KeepLatest(_)));
         Chunks {
             chunks: runs.map(|run| self.chunk(run, gap)).collect(),
             frames: messages.len(),
+            is_fatal: messages.len() < selection.len(),
         }
     }
 

@@ -2,9 +2,9 @@
 
 use super::render::Renderer;
 use super::{batches, tailor};
-use crate::Event;
 use crate::feed::Subscriber;
 use crate::outbox::Prefix;
+use crate::{CloseReason, Event};
 
 /// Queues those of `events` that the feed may get, past what it holds.
 pub(crate) fn send(feed: &Subscriber, events: &[Event]) {
@@ -28,6 +28,9 @@ pub(crate) fn send(feed: &Subscriber, events: &[Event]) {
             let (selection, prefix) = (renderer.narrow(selection, gate), gate.prefix.as_ref());
             let rendered = renderer.chunks(selection, prefix.map_or(0, Prefix::len));
             peer.deliver(&rendered.chunks, prefix);
+            if rendered.is_fatal {
+                peer.close(CloseReason::Unsupported);
+            }
         }
     }
 }

@@ -105,6 +105,7 @@ impl HubBuilder {
             history: History::new(Node(weak.clone()), journal, self.history_bytes),
             presence: presence::Service::new(Node(weak.clone())),
             answerers: Default::default(),
+            once: Default::default(),
             sealer: Default::default(),
             broker: self.broker,
             storage: Counted {

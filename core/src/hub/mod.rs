@@ -24,6 +24,7 @@ use crate::auth::Revocations;
 use crate::broker::{Broker, Node};
 use crate::connection_id::Sealer;
 use crate::history::History;
+use crate::once::Once;
 use crate::outbox::Bounds;
 use crate::presence;
 use crate::stats::{Counted, Stats, Traffic};
@@ -41,6 +42,7 @@ pub(crate) struct Shared {
     history: History,
     presence: presence::Service,
     answerers: questions::Answerers,
+    once: Once,
     sealer: Sealer,
     bounds: Bounds,
     node: Node,
@@ -178,6 +180,10 @@ impl Hub {
 
     pub(crate) fn presence_service(&self) -> &presence::Service {
         &self.0.presence
+    }
+
+    pub(crate) fn once_only(&self) -> &Once {
+        &self.0.once
     }
 
     pub(crate) fn sealer(&self) -> &Sealer {

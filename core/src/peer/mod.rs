@@ -44,6 +44,7 @@ struct State {
     closed: Option<CloseReason>,
     /// Whether a refusal was counted, so that what follows from it is not counted too.
     was_refused: bool,
+    is_rung: bool,
     /// The task that reads the socket, woken by a close or a new deadline.
     driver: Option<Waker>,
     feeds: SmallVec<[FeedId; 2]>,
@@ -92,6 +93,14 @@ impl Peer {
             state.reap_tasks();
             state.tasks.get_or_insert_default().spawn(task);
         }
+    }
+
+    /// Has the session's [`ring`](crate::Session::ring) called soon, so that it can look for work that
+    /// was left for it.
+    pub fn ring(&self) {
+        let mut state = self.0.state.lock();
+        state.is_rung = true;
+        state.wake_driver();
     }
 
     /// Ends the connection, after what is queued. The first reason given is the one that counts.
@@ -179,6 +188,7 @@ impl Peer {
                 standing: Standing::new(mount.limits()),
                 closed: None,
                 was_refused: false,
+                is_rung: false,
                 driver: None,
                 feeds: SmallVec::new(),
                 subscriptions: 0,
@@ -234,6 +244,14 @@ impl Peer {
             state.driver = Some(cx.waker().clone());
         }
         Poll::Pending
+    }
+
+    pub(crate) fn is_rung(&self) -> bool {
+        self.0.state.lock().is_rung
+    }
+
+    pub(crate) fn take_ring(&self) -> bool {
+        std::mem::take(&mut self.0.state.lock().is_rung)
     }
 
     pub(crate) fn abort_tasks(&self) {

@@ -6,6 +6,7 @@ use std::future::poll_fn;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::io::AsyncWrite;
@@ -94,10 +95,15 @@ impl Connection {
     /// When [`tick`](Self::tick) next has something to do.
     pub fn deadline(&self) -> Option<Instant> {
         let idle_at = self.activity.as_ref().and_then(|activity| activity.idle_at);
-        self.peer().review_due().into_iter().chain(idle_at).min()
+        let alarm = self.session.as_ref().and_then(|session| session.alarm());
+        let past = || Instant::now().checked_sub(Duration::from_secs(1));
+        let rung = self.peer().is_rung().then(past).flatten();
+        let all = [self.peer().review_due(), idle_at, alarm, rung];
+        all.into_iter().flatten().min()
     }
 
-    /// Does what is due: closes a connection that has run out of time, or revalidates it.
+    /// Does what is due: closes a connection that has run out of time, revalidates it, or rings
+    /// its session.
     pub async fn tick(&mut self) {
         let idle_at = self.activity.as_ref().and_then(|activity| activity.idle_at);
         if idle_at.is_some_and(|at| at <= Instant::now()) {
@@ -112,6 +118,12 @@ impl Connection {
         {
             session.revalidated(peer);
             unless_closed(peer, session.reauthorize(peer)).await;
+        }
+        let is_rung = peer.take_ring();
+        if let (Some(session), None) = (&mut self.session, peer.close_reason())
+            && (is_rung || session.alarm().is_some_and(|at| at <= Instant::now()))
+        {
+            unless_closed(peer, session.ring(peer)).await;
         }
     }
 

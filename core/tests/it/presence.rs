@@ -218,7 +218,7 @@ async fn a_user_stays_with_the_first_info_until_the_last_socket_has_left() {
 
 #[tokio::test(start_paused = true)]
 async fn seats_that_only_count_are_one_row_for_each_node() {
-    let ([a, b, _], told, shared) = cluster().await;
+    let ([a, b, _c], told, shared) = cluster().await;
     let mut seats = Vec::new();
     for node in [&a, &a, &b] {
         seats.push(node.client("").await.peer().occupy(&room()).await.unwrap());
