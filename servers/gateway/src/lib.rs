@@ -11,6 +11,8 @@
 
 use isogloss_kit::Program;
 
+#[cfg(feature = "centrifugo")]
+mod centrifugo;
 #[cfg(feature = "cozy")]
 mod cozy;
 #[cfg(feature = "freesdn")]
@@ -66,4 +68,6 @@ plugins! {
     mercure if "mercure" => mercure::MercureTable,
     /// `[pusher]`: Pusher Channels, for Laravel Echo and Pusher's SDKs.
     pusher if "pusher" => pusher::PusherTable,
+    /// `[centrifugo]`: Centrifugo's client protocol and server API.
+    centrifugo if "centrifugo" => centrifugo::CentrifugoTable,
 }

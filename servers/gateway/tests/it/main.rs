@@ -2,6 +2,7 @@
 
 mod addresses;
 mod callback;
+mod centrifugo;
 mod clients;
 mod cluster;
 mod config;
