@@ -62,12 +62,15 @@ impl Script<'_> {
                 _ => continue,
             }
             for message in self.stage.settle().await {
-                let text = message.as_text().expect("a JSON dialect sends text");
+                let text = &*String::from_utf8_lossy(message.as_bytes());
                 assert!(
                     !text.contains(&foreign),
                     "another tenant's event arrived: {text}"
                 );
-                crate::assert_json(text);
+                if self.stage.has_binary_forms() && message.as_text().is_none() {
+                    continue;
+                }
+                crate::assert_json(message.as_text().expect("a JSON dialect sends text"));
                 (self.check)(text);
             }
         }
@@ -94,6 +97,7 @@ impl Script<'_> {
             "/",
             &[
                 ("authorization", &bearer),
+                ("x-api-key", self.token),
                 ("content-type", "application/json"),
             ],
         );

@@ -60,6 +60,12 @@ impl Stage {
         }
     }
 
+    /// Whether the dialect has a second form, which is binary.
+    pub fn has_binary_forms(&self) -> bool {
+        let mut clients = self.seats.iter().filter_map(|seat| seat.client.as_ref());
+        clients.any(|client| client.peer().form() > 0)
+    }
+
     /// The current client vanishes.
     pub fn leave(&mut self) {
         self.seats[self.current].client = None;

@@ -139,8 +139,8 @@ fn measure(
     for round in 1..=options.rounds {
         for &(workload, server) in plan {
             let seconds = match workload {
-                Workload::Churn | Workload::Resume | Workload::ResumeNats if round > 1 => continue,
-                Workload::Resume | Workload::ResumeNats => options.resume_seconds,
+                _ if round > 1 && (workload == Workload::Churn || workload.is_resume()) => continue,
+                _ if workload.is_resume() => options.resume_seconds,
                 Workload::Churn => options.churn_seconds,
                 _ => options.seconds,
             };

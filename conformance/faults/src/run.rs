@@ -67,7 +67,11 @@ pub(crate) async fn run(
         monitors.spawn(poll(node, Arc::clone(&run.readiness), run.log.clone()));
     }
     let advice = format!("see {}", logs.join("output.jsonl").display());
-    ensure!(run.recover().await, "the cluster did not start; {advice}");
+    if !run.recover().await {
+        // NATS servers that start at once sometimes never learn that all three can hold a stream.
+        run.cluster.restart_brokers().await?;
+        ensure!(run.recover().await, "the cluster did not start; {advice}");
+    }
     for workload in workloads {
         let load = Load::start(workload, run.cluster.nodes(), logs)?;
         run.loads.push(load);

@@ -3,15 +3,18 @@
 //! It is written on bare sockets because a general WebSocket client costs more for each message
 //! than the servers that it would measure.
 
+pub(crate) mod centrifugo;
 pub(crate) mod frames;
 mod ledger;
 mod publisher;
+pub(crate) mod pusher;
 pub(crate) mod roaming;
 mod shape;
 mod socket;
 mod subscriber;
 pub(crate) mod wire;
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -99,12 +102,29 @@ impl Load {
             let topic = wire.topic_of(shape.topic, ids.first().map(String::as_str));
             let mut socket = load.connect(target.subscribe_at, Token(index))?;
             socket.send(wire.opening(secret, user, &topic)?.as_bytes())?;
-            load.subscribers
-                .push((socket, Subscriber::new(*wire, greeting)));
+            let mut subscriber = Subscriber::new(*wire, greeting);
+            let room = ids.first().filter(|_| *wire == Wire::PusherPresence);
+            subscriber.member =
+                room.map(|room| (pusher::Member::new(secret, user, room), Vec::new()));
+            load.subscribers.push((socket, subscriber));
             load.unconfirmed += 1;
         }
         load.run_until(|load| load.unconfirmed == 0)?;
         Ok(load)
+    }
+
+    /// Waits until each member of a presence channel has exactly the list that `list_of` gives it.
+    pub(crate) fn await_lists(&mut self, list_of: impl Fn(usize) -> BTreeSet<usize>) -> Result<()> {
+        let started = Instant::now();
+        for index in 0..self.subscribers.len() {
+            let expected = list_of(index);
+            while (self.subscribers[index].1.member.as_ref()).is_none_or(|it| it.0.list != expected)
+            {
+                ensure!(started.elapsed() < PATIENCE, "a member's list stayed wrong");
+                self.turn(Duration::from_millis(100))?;
+            }
+        }
+        Ok(())
     }
 
     /// Has every subscriber send a message with `padding` extra bytes, and waits for the answers.

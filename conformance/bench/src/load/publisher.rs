@@ -59,6 +59,7 @@ impl Publisher {
             _ if self.is_redis => redis_commands(shape.topic, events)?,
             Wire::Record => self.submissions(events)?,
             Wire::Nats => (nats_commands(shape, events)?, 1),
+            Wire::Pusher => (super::pusher::batch(&self.secret, shape, events)?, 1),
             Wire::Nchan => nchan_posts(shape.topic, events)?,
             _ => (self.post(shape.topic, events)?, 1),
         };

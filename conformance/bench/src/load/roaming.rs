@@ -1,4 +1,4 @@
-//! Event streams that are cut again and again, and come back as an `EventSource` does.
+//! Clients that are cut again and again, and come back as an `EventSource` or Centrifugo's SDK does.
 //!
 //! Unlike the other loads, this one looks into every event.
 
@@ -13,11 +13,12 @@ use anyhow::{Context, Result, ensure};
 use memchr::memmem;
 use mio::{Events, Poll, Token};
 
+use super::frames::{FrameReader, PING, PONG, TEXT, push_masked};
 use super::publisher::Publisher;
 use super::shape::{Shape, serial_in};
 use super::socket::Socket;
 use super::wire::stream_request;
-use super::{HANDSHAKES_AT_ONCE, PATIENCE, PUBLISHER, Target};
+use super::{HANDSHAKES_AT_ONCE, PATIENCE, PUBLISHER, Target, centrifugo};
 
 const PUBLISH_EVERY: Duration = Duration::from_millis(500);
 
@@ -61,8 +62,19 @@ struct Client {
     has_head: bool,
     unparsed: Vec<u8>,
     cursor: Option<String>,
+    /// Only over WebSocket.
+    sdk: Option<Sdk>,
     /// By serial number, up to the newest that has come.
     has: Vec<bool>,
+}
+
+#[derive(Default)]
+struct Sdk {
+    position: Option<centrifugo::Position>,
+    frames: FrameReader,
+    message: Vec<u8>,
+    /// Sent once the upgrade is done.
+    replies: Vec<u8>,
 }
 
 impl Roaming {
@@ -89,7 +101,7 @@ impl Roaming {
             let deadline = Instant::now() + PATIENCE;
             while load.clients[crowd.clone()]
                 .iter()
-                .any(|it| it.cursor.is_none())
+                .any(|it| !it.knows_its_place())
             {
                 ensure!(Instant::now() < deadline, "a client was given no cursor");
                 load.turn(false)?;
@@ -179,7 +191,11 @@ impl Roaming {
             Ok(())
         });
         client.parse(&self.published_at, &mut self.tally)?;
-        if read.is_err() || has_ended {
+        let replies = client.sdk.as_mut().filter(|_| client.has_head);
+        let replies = replies.map(|sdk| std::mem::take(&mut sdk.replies));
+        let sent =
+            (client.socket.as_mut().zip(replies)).map_or(Ok(()), |(socket, it)| socket.send(&it));
+        if read.is_err() || sent.is_err() || has_ended {
             self.cut(index);
         }
         Ok(())
@@ -189,8 +205,18 @@ impl Roaming {
         let client = &mut self.clients[index];
         let node = self.nodes[(index + client.attempts) % self.nodes.len()];
         client.attempts += 1;
-        let cursor = client.cursor.as_deref();
-        let request = stream_request(&self.target.secret, index, self.shape.topic, cursor)?;
+        let (Target { wire, secret, .. }, topic) = (&self.target, self.shape.topic);
+        let request = if wire.is_event_stream() {
+            stream_request(secret, index, topic, client.cursor.as_deref())?
+        } else {
+            let position = client.sdk.take().and_then(|sdk| sdk.position);
+            client.sdk = Some(Sdk {
+                replies: centrifugo::greeting(secret, index, topic, position.as_ref())?,
+                position,
+                ..Sdk::default()
+            });
+            wire.opening(secret, index, topic)?
+        };
         let socket = Socket::connect(node, None, self.poll.registry(), Token(index))
             .and_then(|mut socket| socket.send(request.as_bytes()).map(|()| socket));
         match socket {
@@ -230,21 +256,35 @@ impl Roaming {
 }
 
 impl Client {
+    fn knows_its_place(&self) -> bool {
+        self.cursor.is_some() || self.sdk.as_ref().is_some_and(|sdk| sdk.position.is_some())
+    }
+
     fn parse(&mut self, published_at: &[Instant], tally: &mut Tally) -> Result<()> {
         if !self.has_head {
             let Some(end) = memmem::find(&self.unparsed, b"\r\n\r\n") else {
                 return Ok(());
             };
-            let is_ok = self.unparsed.starts_with(b"HTTP/1.1 200");
+            let status = if self.sdk.is_some() { "101" } else { "200" };
+            let is_ok = self
+                .unparsed
+                .starts_with(format!("HTTP/1.1 {status}").as_bytes());
             ensure!(is_ok, "a client got {}", self.unparsed.escape_ascii());
             self.unparsed.drain(..end + 4);
             self.has_head = true;
         }
+        let mut blocks = match &mut self.sdk {
+            Some(sdk) => sdk.read(&std::mem::take(&mut self.unparsed))?,
+            None => Vec::new(),
+        };
         while let Some(end) = memmem::find(&self.unparsed, b"\n\n") {
             let block = String::from_utf8(self.unparsed.drain(..end + 2).collect())?;
             if let Some(id) = block.lines().find_map(|line| line.strip_prefix("id: ")) {
                 self.cursor = Some(id.into());
             }
+            blocks.push(block);
+        }
+        for block in blocks {
             if let Some(serial) = serial_in(block.as_bytes()) {
                 let sent = published_at
                     .get(serial)
@@ -264,6 +304,26 @@ impl Client {
         self.has[serial] = true;
         tally.delivered += 1;
         tally.latencies.push(latency.as_secs_f64());
+    }
+}
+
+impl Sdk {
+    /// Gives the data of the publications that have come whole.
+    fn read(&mut self, bytes: &[u8]) -> Result<Vec<String>> {
+        let mut data = Vec::new();
+        self.frames.feed(bytes, |piece| {
+            self.message.extend_from_slice(piece.bytes);
+            if piece.ends_message {
+                match (piece.opcode, &*std::mem::take(&mut self.message)) {
+                    (PING, payload) => push_masked(&mut self.replies, PONG, payload),
+                    (TEXT, ping @ b"{}") => push_masked(&mut self.replies, TEXT, ping),
+                    (TEXT, reply) => data.extend(centrifugo::read(reply, &mut self.position)?),
+                    _ => {}
+                }
+            }
+            Ok(())
+        })?;
+        Ok(data)
     }
 }
 

@@ -107,6 +107,11 @@ impl Shape {
 /// Which of its room's events `message` carries.
 pub(super) fn serial_in(message: &[u8]) -> Option<usize> {
     // From the end, because a record starts with a signature, which can hold any byte.
-    let digits = message[memchr::memrchr(MARK, message)? + 1..].get(..9)?;
-    str::from_utf8(digits).ok()?.parse().ok()
+    let serial_at = |at: usize| {
+        str::from_utf8(message.get(at + 1..at + 10)?)
+            .ok()?
+            .parse()
+            .ok()
+    };
+    memchr::memrchr_iter(MARK, message).find_map(serial_at)
 }

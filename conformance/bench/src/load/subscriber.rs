@@ -4,6 +4,7 @@ use anyhow::{Result, bail, ensure};
 use memchr::{memchr, memchr_iter, memmem};
 
 use super::frames::{CLOSE, FrameReader, PING, PONG, Piece, push_masked};
+use super::pusher::Member;
 use super::shape::{MARK, serial_in};
 use super::wire::Wire;
 
@@ -12,6 +13,8 @@ pub(super) struct Subscriber {
     wire: Wire,
     stage: Stage,
     frames: FrameReader,
+    /// In a presence channel, with the part of a message that has come.
+    pub(super) member: Option<(Member, Vec<u8>)>,
     /// Events that have arrived.
     pub(super) received: usize,
     /// What is to be sent to the server.
@@ -38,6 +41,7 @@ impl Subscriber {
                 greeting,
             },
             frames: FrameReader::default(),
+            member: None,
             received: 0,
             replies: Vec::new(),
         }
@@ -72,7 +76,7 @@ impl Subscriber {
         );
         let frames = response.split_off(end + 4);
         self.replies = std::mem::take(greeting);
-        match self.replies.is_empty() {
+        match self.replies.is_empty() && self.member.is_none() {
             true => self.stage = Stage::Counting,
             false => self.expect_confirmation(),
         }
@@ -109,6 +113,14 @@ impl Subscriber {
                     push_masked(&mut self.replies, PONG, piece.bytes)
                 }
                 (PING | PONG, _) => {}
+                _ if let Some((member, message)) = &mut self.member => {
+                    message.extend_from_slice(piece.bytes);
+                    if piece.ends_message
+                        && member.take(&std::mem::take(message), &mut self.replies)?
+                    {
+                        self.stage = Stage::Counting;
+                    }
+                }
                 (_, Stage::Confirming { message }) => {
                     message.extend_from_slice(piece.bytes);
                     if piece.ends_message && self.wire.confirms(&std::mem::take(message))? {

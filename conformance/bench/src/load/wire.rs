@@ -10,6 +10,7 @@ use memchr::memmem;
 use serde_json::{Value, json};
 
 use super::frames::{BINARY, TEXT, push_masked};
+use super::{centrifugo, pusher};
 
 /// The `Host` header, the name on the certificate, and so the tenant.
 pub(crate) const HOST: &str = "localhost";
@@ -24,6 +25,11 @@ pub(crate) enum Wire {
     Nats,
     Mercure,
     Nchan,
+    Pusher,
+    /// Each subscriber is a member of a presence channel.
+    PusherPresence,
+    Centrifugo,
+    CentrifugoProtobuf,
 }
 
 impl Wire {
@@ -35,6 +41,8 @@ impl Wire {
             }
             Self::FreeSdn => "device.updated",
             Self::Mosaic => MOSAIC_TOPIC,
+            Self::Pusher | Self::PusherPresence => "com.example.files",
+            Self::Centrifugo | Self::CentrifugoProtobuf => "bench:files",
         }
     }
 
@@ -60,6 +68,12 @@ impl Wire {
             ),
             Self::Record => ("/record", "Sec-WebSocket-Protocol: mosaic2024".into()),
             Self::Nats => ("/", "Accept: */*".into()),
+            Self::Pusher | Self::PusherPresence => ("/app/bench?protocol=7", "Accept: */*".into()),
+            Self::Centrifugo => ("/connection/websocket", "Accept: */*".into()),
+            Self::CentrifugoProtobuf => (
+                "/connection/websocket",
+                "Sec-WebSocket-Protocol: centrifuge-protobuf".into(),
+            ),
         };
         Ok(format!(
             "GET {path} HTTP/1.1\r\nHost: {HOST}\r\nOrigin: http://{HOST}\r\nUpgrade: websocket\r\n\
@@ -106,7 +120,20 @@ impl Wire {
             Self::FreeSdn => {
                 say(json!({"type": "subscribe", "subscriptions": [topic]}).to_string())
             }
-            Self::Mosaic | Self::Mercure | Self::Nchan => {}
+            Self::Mosaic | Self::Mercure | Self::Nchan | Self::PusherPresence => {}
+            Self::Pusher => {
+                let channel = ids.first().map_or(topic, String::as_str);
+                say(pusher::subscribe(json!({"channel": channel})));
+            }
+            Self::Centrifugo => {
+                let channel = ids
+                    .first()
+                    .map_or(topic.into(), |id| format!("{topic}/{id}"));
+                return centrifugo::greeting(secret, user, &channel, None);
+            }
+            Self::CentrifugoProtobuf => {
+                return centrifugo::greeting_in_protobuf(secret, user, topic);
+            }
             Self::Record => {
                 let filter = Filter::builder().kinds([Kind::CHAT]).build()?;
                 let subscribe = ClientMessage::Subscribe {
@@ -149,7 +176,19 @@ impl Wire {
         let (confirms, is_harmless) = match self {
             Self::Cozy => (has("405 Method Not Allowed"), false),
             Self::FreeSdn => (has(r#""subscribed""#), has(r#""connected""#)),
-            Self::Mosaic | Self::Mercure | Self::Nchan => (false, false),
+            Self::Mosaic | Self::Mercure | Self::Nchan | Self::PusherPresence => (false, false),
+            Self::Pusher => (has("subscription_succeeded"), has("connection_established")),
+            Self::Centrifugo => (
+                message.starts_with(centrifugo::SUBSCRIBED),
+                has(r#""connect""#),
+            ),
+            Self::CentrifugoProtobuf => {
+                let reply = message.get(1..).unwrap_or_default();
+                (
+                    reply.starts_with(centrifugo::SUBSCRIBED_IN_PROTOBUF),
+                    reply.starts_with(b"\x08\x01\x2a"),
+                )
+            }
             Self::Record => (
                 matches!(
                     ServerMessage::decode(message)?,
@@ -211,15 +250,15 @@ fn freesdn_token(secret: &str, user: usize) -> Result<String> {
 }
 
 /// As long as the ids that real deployments have.
-fn user_id(user: usize) -> String {
+pub(super) fn user_id(user: usize) -> String {
     format!("{user:032x}")
 }
 
-fn sign(algorithm: Algorithm, secret: &str, claims: &Value) -> Result<String> {
+pub(super) fn sign(algorithm: Algorithm, secret: &str, claims: &Value) -> Result<String> {
     let key = EncodingKey::from_secret(secret.as_bytes())?;
     Ok(jsonwebtoken::encode(&Header::new(algorithm), claims, &key)?)
 }
 
-fn now() -> Result<u64> {
+pub(super) fn now() -> Result<u64> {
     Ok(SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs())
 }

@@ -16,6 +16,8 @@ pub(crate) enum Metric {
     IdleBytes,
     IdleBytesAfterLarge,
     CpuPerEvent,
+    CpuPerJoin,
+    UntilListsAreRight,
     ConnectsPerCpuSecond,
     ConnectsPerSecond,
     PeakGrowth,
@@ -45,6 +47,8 @@ impl Metric {
             Self::IdleBytes => "memory per connection",
             Self::IdleBytesAfterLarge => "memory per connection after large messages",
             Self::CpuPerEvent => "CPU time per event",
+            Self::CpuPerJoin => "CPU time per join",
+            Self::UntilListsAreRight => "from the kill until every list is right",
             Self::ConnectsPerCpuSecond => "connects per CPU second",
             Self::ConnectsPerSecond => "connects per second",
             Self::PeakGrowth => "peak memory growth",
@@ -61,7 +65,8 @@ impl Metric {
             Self::Deliveries | Self::Reconnects | Self::Misdeliveries => return format!("{value}"),
             Self::BusiestThread | Self::FirstTry => return format!("{:.0}%", value * 100.0),
             Self::MedianLatency | Self::P99Latency => (value * 1e3, "ms"),
-            Self::CpuPerEvent => (value * 1e6, "µs"),
+            Self::CpuPerEvent | Self::CpuPerJoin => (value * 1e6, "µs"),
+            Self::UntilListsAreRight => (value, "s"),
             Self::IdleBytes | Self::IdleBytesAfterLarge => (value / 1024.0, "KiB"),
             Self::PeakGrowth | Self::PeakMemory | Self::EarlyMemory | Self::LateMemory => {
                 (value / 1e6, "MB")

@@ -72,6 +72,32 @@ const TARGETS: &[(Workload, Metric, Against, Bound)] = {
             Own(Replay1k, CpuPerEvent),
             AtMost(2.0),
         ),
+        (BurstPusher, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
+        (
+            RoomsPusher,
+            BytesPerCpuSecond,
+            Own(Rooms, BytesPerCpuSecond),
+            AtLeast(0.8),
+        ),
+        (
+            BurstPusher,
+            DeliveriesPerCpuSecond,
+            Peer(Server::Sockudo),
+            AtLeast(3.0),
+        ),
+        (
+            Presence10k,
+            CpuPerJoin,
+            Own(Presence1k, CpuPerJoin),
+            AtMost(1.5),
+        ),
+        (Presence10k, UntilListsAreRight, Nothing, AtMost(15.0)),
+        (IdlePresence, IdleBytes, Nothing, AtMost(2048.0)),
+        (BurstCentrifugo, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.7)),
+        (BurstProtobuf, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.7)),
+        (IdleCentrifugo, IdleBytes, Nothing, AtMost(2048.0)),
+        (ResumeCentrifugo, Misdeliveries, Nothing, AtMost(0.0)),
+        (ResumeCentrifugoNats, Misdeliveries, Nothing, AtMost(0.0)),
         // A cost per delivery of at most 1.3 times.
         (
             Burst10k,

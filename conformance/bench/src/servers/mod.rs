@@ -21,6 +21,8 @@ use tempfile::TempDir;
 use self::process::{Process, free_addresses};
 pub(crate) use self::programs::Programs;
 use crate::load::Target;
+use crate::load::centrifugo::NAMESPACE;
+use crate::load::pusher::{APP, KEY};
 use crate::load::wire::{HOST, MOSAIC_TOPIC, Wire, mosaic_key};
 use crate::os::{self, Cores};
 
@@ -35,6 +37,7 @@ pub(crate) enum Server {
     Axum,
     Bare,
     Nchan,
+    Sockudo,
 }
 
 /// How a server is run.
@@ -143,6 +146,15 @@ impl Launcher {
                 nodes.push(self.spawn(command.arg(path), "nchan", setup)?);
                 target.wire = Wire::Nchan;
             }
+            Server::Sockudo => {
+                let mut command = Command::new(programs::SOCKUDO);
+                let settings = include_str!("../peers/sockudo.env").lines();
+                let settings = settings.filter_map(|line| line.split_once('='));
+                command.envs(settings).current_dir(path);
+                command.env("PORT", address.port().to_string());
+                command.env("SOCKUDO_DEFAULT_APP_SECRET", &self.secret);
+                nodes.push(self.spawn(&mut command, "sockudo", setup)?);
+            }
             Server::Bun => {
                 fs::write(path.join("bun.ts"), crate::peers::BUN_SOURCE)?;
                 let mut command = Command::new(&self.programs.bun);
@@ -197,6 +209,23 @@ impl Launcher {
         match setup {
             Setup::Tls => config += "[tls]\ncert = 'cert.pem'\nkey = 'key.pem'\n",
             Setup::Dialect(Wire::FreeSdn) => writeln!(config, "[freesdn]\nsecret = '{secret}'")?,
+            Setup::Dialect(Wire::Pusher | Wire::PusherPresence)
+            | Setup::ClusterWithHistory(Wire::PusherPresence) => {
+                writeln!(
+                    config,
+                    "[[pusher.apps]]\nid = {APP}\nkey = '{KEY}'\nsecret = '{secret}'"
+                )?;
+            }
+            Setup::Dialect(Wire::Centrifugo | Wire::CentrifugoProtobuf)
+            | Setup::ClusterWithHistory(Wire::Centrifugo) => {
+                writeln!(
+                    config,
+                    "[centrifugo]\nsecret = '{secret}'\ntenant = '{HOST}'"
+                )?;
+                writeln!(config, "[[centrifugo.namespaces]]\nname = '{NAMESPACE}'")?;
+                config += "history_size = 1000\nhistory_ttl = '5m'\nforce_recovery = true\n";
+                config += "allow_subscribe_for_client = true\n";
+            }
             Setup::Dialect(Wire::Mercure) | Setup::History | Setup::ClusterWithHistory(_) => {
                 writeln!(config, "[mercure]\nsecret = '{secret}'\ntenant = '{HOST}'")?;
             }
@@ -233,7 +262,7 @@ impl Launcher {
             directory.join("nats.conf"),
             format!("listen: \"{address}\"\n{settings}\n"),
         )?;
-        let mut command = Command::new(&self.programs.nats);
+        let mut command = Command::new(programs::NATS);
         command
             .args(["--config", "nats.conf"])
             .current_dir(directory);
@@ -295,6 +324,7 @@ impl fmt::Display for Server {
             Self::Axum => "axum",
             Self::Bare => "bare loop",
             Self::Nchan => "Nchan",
+            Self::Sockudo => "Sockudo",
         })
     }
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::{Figures, WINDOW, times};
+use crate::load::wire::Wire;
 use crate::load::{Load, Shape};
 use crate::os;
 use crate::report::{Metric, quantile};
@@ -25,8 +26,8 @@ pub(super) fn idle(server: &Running) -> Result<Figures> {
     let each = || anyhow::Ok((settled_memory(server)? - before) / shape.subscribers as f64);
     let mut load = Load::join(&server.target, shape)?;
     let idle = each()?;
-    if server.target.wire.is_event_stream() {
-        // Its client sends nothing, and large events would be measured in history.
+    if !matches!(server.target.wire, Wire::Cozy | Wire::Nats) {
+        // Large events would be measured in history.
         return Ok(vec![(Metric::IdleBytes, idle)]);
     }
     load.round_trip(LARGE_COMMAND)?;

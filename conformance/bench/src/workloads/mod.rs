@@ -3,6 +3,7 @@
 mod flood;
 mod latency;
 mod memory;
+mod presence;
 mod replay;
 mod resume;
 mod throughput;
@@ -39,6 +40,12 @@ pub(crate) enum Workload {
     BurstHistoryNats,
     /// Burst over event streams, with history
     BurstStreams,
+    /// Burst in Pusher's dialect, through its API
+    BurstPusher,
+    /// Burst in Centrifugo's dialect, with history
+    BurstCentrifugo,
+    /// The same in Protobuf
+    BurstProtobuf,
     /// Burst published to Redis as Cozy's server does, and read from there
     BurstRedis,
     /// Burst with 10,000 subscribers
@@ -50,6 +57,8 @@ pub(crate) enum Workload {
     Cores,
     /// 10,000 subscribers over 1,000 ids; one event for each id in a request
     Rooms,
+    /// Rooms in Pusher's dialect, through its API
+    RoomsPusher,
     /// 1,000 subscribers of one topic; 50 single events a second
     Steady,
     /// Steady for 10 subscribers, beside a burst on another topic
@@ -58,10 +67,24 @@ pub(crate) enum Workload {
     Idle,
     /// Idle, with event streams over HTTP/1.1
     IdleStreams,
+    /// Idle, each connection in one of Pusher's presence channels
+    IdlePresence,
+    /// Idle, in Centrifugo's dialect
+    IdleCentrifugo,
+    /// 1,000 members join 10 presence channels on two gateways, one of which is then killed
+    #[value(name = "presence-1k")]
+    Presence1k,
+    /// The same with 10,000 in 100
+    #[value(name = "presence-10k")]
+    Presence10k,
     /// Event streams that are cut about every 15 s, while all get two events a second
     Resume,
     /// Resume on two gateways, one of which is killed halfway
     ResumeNats,
+    /// Resume in Centrifugo's dialect
+    ResumeCentrifugo,
+    /// Resume-nats in Centrifugo's dialect
+    ResumeCentrifugoNats,
     /// Event streams that come back for the last 100 events of a history of 1,000
     #[value(name = "replay-1k")]
     Replay1k,
@@ -98,15 +121,23 @@ pub(crate) type Figures = Vec<(Metric, f64)>;
 
 impl Workload {
     pub(crate) fn servers(self) -> &'static [Server] {
-        use Server::{Axum, Bare, Bun, Gateway, Nats, Nchan};
+        use Server::{Axum, Bare, Bun, Gateway, Nats, Nchan, Sockudo};
         match self {
             Self::Burst | Self::Rooms | Self::Steady => &[Gateway, Bun, Nats, Axum, Bare],
             Self::Idle => &[Gateway, Bun, Nats, Axum],
             Self::BurstTls | Self::Quiet | Self::Connects => &[Gateway, Bun],
             Self::Burst10k => &[Gateway, Bare],
             Self::BurstStreams => &[Gateway, Nchan],
+            Self::BurstPusher => &[Gateway, Sockudo],
             _ => &[Gateway],
         }
+    }
+
+    pub(crate) fn is_resume(self) -> bool {
+        matches!(
+            self,
+            Self::Resume | Self::ResumeNats | Self::ResumeCentrifugo | Self::ResumeCentrifugoNats
+        )
     }
 
     pub(crate) fn setup(self) -> Setup {
@@ -115,6 +146,14 @@ impl Workload {
             Self::BurstMosaic => Setup::Dialect(Wire::Mosaic),
             Self::BurstRecord => Setup::Dialect(Wire::Record),
             Self::BurstStreams | Self::IdleStreams | Self::Resume => Setup::Dialect(Wire::Mercure),
+            Self::BurstPusher | Self::RoomsPusher => Setup::Dialect(Wire::Pusher),
+            Self::IdlePresence => Setup::Dialect(Wire::PusherPresence),
+            Self::Presence1k | Self::Presence10k => Setup::ClusterWithHistory(Wire::PusherPresence),
+            Self::BurstCentrifugo | Self::IdleCentrifugo | Self::ResumeCentrifugo => {
+                Setup::Dialect(Wire::Centrifugo)
+            }
+            Self::BurstProtobuf => Setup::Dialect(Wire::CentrifugoProtobuf),
+            Self::ResumeCentrifugoNats => Setup::ClusterWithHistory(Wire::Centrifugo),
             Self::BurstHistory => Setup::History,
             Self::BurstNats => Setup::Cluster,
             Self::BurstHistoryNats => Setup::ClusterWithHistory(Wire::Cozy),
@@ -139,17 +178,25 @@ impl Workload {
             | Self::BurstHistory
             | Self::BurstHistoryNats
             | Self::BurstStreams
+            | Self::BurstPusher
+            | Self::BurstCentrifugo
+            | Self::BurstProtobuf
             | Self::BurstRedis
             | Self::BurstTls => throughput::burst(server, 1000, duration),
             Self::Burst10k => throughput::burst(server, 10_000, duration),
             Self::Cores => throughput::cores(server, duration),
-            Self::Rooms => throughput::rooms(server, duration),
+            Self::Rooms | Self::RoomsPusher => throughput::rooms(server, duration),
             Self::Steady => latency::steady(server, duration),
             Self::Quiet => latency::quiet(server, duration),
-            Self::Idle | Self::IdleStreams => memory::idle(server),
-            Self::Resume | Self::ResumeNats => {
-                resume::resume(server, trial.resume_clients, duration)
+            Self::Idle | Self::IdleStreams | Self::IdlePresence | Self::IdleCentrifugo => {
+                memory::idle(server)
             }
+            Self::Presence1k => presence::presence(server, 10),
+            Self::Presence10k => presence::presence(server, 100),
+            Self::Resume
+            | Self::ResumeNats
+            | Self::ResumeCentrifugo
+            | Self::ResumeCentrifugoNats => resume::resume(server, trial.resume_clients, duration),
             Self::Replay1k => replay::replay(server, 1000, duration),
             Self::Replay1m => replay::replay(server, trial.replay_history, duration),
             Self::Publish1k => throughput::publish(server, 1, duration),

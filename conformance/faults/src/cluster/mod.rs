@@ -83,6 +83,14 @@ impl Cluster {
         Ok(cluster)
     }
 
+    pub(crate) async fn restart_brokers(&mut self) -> Result<()> {
+        for broker in &mut self.brokers {
+            broker.process.kill().await?;
+            broker.start().await?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn nodes(&self) -> Vec<Node> {
         self.gateways.iter().map(|it| it.node.clone()).collect()
     }
