@@ -44,6 +44,9 @@ pub enum SubscribeError {
     /// the broker carries.
     #[error("a member's information is too large")]
     TooLarge,
+    /// The node's clients [occupy](crate::Peer::occupy) as many rooms as they may.
+    #[error("a node's clients may occupy at most {0} rooms")]
+    TooManyRooms(usize),
 }
 
 /// A passing fault, with its cause.

@@ -6,8 +6,10 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::Change;
 use super::observer::Subject;
@@ -22,10 +24,14 @@ const LAPSE: u64 = 9;
 /// For how many renewals the word of a death is kept, for a node that was only away.
 const MOURNING: u64 = 600;
 
+/// A node that has seen no renewal of its own for this long is catching up.
+const BEHIND: Duration = Duration::from_millis(2500);
+
 pub(super) struct Leases {
     pub(super) me: NodeId,
     pub(super) rooms: Rooms,
     renewals: u64,
+    renewed_at: Instant,
     living: HashMap<NodeId, Living>,
     ended: HashMap<NodeId, Ended>,
 }
@@ -61,6 +67,7 @@ impl Leases {
             me: new_id(),
             rooms: Rooms::default(),
             renewals: 0,
+            renewed_at: Instant::now(),
             living: HashMap::new(),
             ended: HashMap::new(),
         }
@@ -68,6 +75,7 @@ impl Leases {
 
     pub(super) fn apply(&mut self, changes: &[storage::Change], own: &Mutex<Own>) -> News {
         let mut news = News::default();
+        let was_behind = self.renewed_at.elapsed() > BEHIND;
         for change in changes {
             let applied = Place::read(change.key()).and_then(|place| match change.value() {
                 Some(value) => self.put(place, value, own, &mut news),
@@ -77,6 +85,8 @@ impl Leases {
                 tracing::warn!("ignoring a row of presence that cannot be read");
             }
         }
+        let is_late = was_behind || news.was_given_up;
+        news.changes.iter_mut().for_each(|it| it.is_late = is_late);
         news
     }
 
@@ -106,7 +116,9 @@ impl Leases {
             return Some(());
         }
         let is_ours = node == self.me;
-        self.renewals += u64::from(is_ours && slot == Slot::Lease);
+        if is_ours && slot == Slot::Lease {
+            (self.renewals, self.renewed_at) = (self.renewals + 1, Instant::now());
+        }
         let living = self.living.entry(node).or_default();
         living.heard = self.renewals;
         match slot {

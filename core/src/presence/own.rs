@@ -37,6 +37,10 @@ impl Own {
         self.due.rows.entry(serial).or_insert(true);
     }
 
+    pub(super) fn counted_rooms(&self) -> usize {
+        self.counts.len()
+    }
+
     /// Adds a seat to the room's count.
     pub(super) fn count(&mut self, room: Room) -> Serial {
         if let Some(&serial) = self.counts.get(&room) {

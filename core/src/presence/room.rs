@@ -49,6 +49,7 @@ pub struct Change {
     pub(super) before: Occupancy,
     pub(super) after: Occupancy,
     pub(super) is_ours: bool,
+    pub(super) is_late: bool,
 }
 
 impl Room {
@@ -140,5 +141,10 @@ impl Change {
     /// change, or the survivor that found that one dead.
     pub fn is_ours(&self) -> bool {
         self.is_ours
+    }
+
+    /// Whether this node was frozen or cut off, so that the others may have known of it for seconds.
+    pub fn is_late(&self) -> bool {
+        self.is_late
     }
 }

@@ -81,6 +81,7 @@ impl Rooms {
             before,
             after,
             is_ours,
+            is_late: false,
         })
     }
 

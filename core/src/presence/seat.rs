@@ -9,6 +9,9 @@ use super::row::{Row, Serial};
 use super::{Member, Presence, Room};
 use crate::{CloseReason, Event, Json, Peer, PublishError, SubscribeError, Unavailable};
 
+/// Clients who have proved nothing may name rooms, and each is a row that all nodes hold.
+const MAX_COUNTED_ROOMS: usize = 1_000_000;
+
 /// A connection's place in a room. Dropping it leaves the room, so keep it in the session.
 #[must_use]
 pub struct Seat {
@@ -54,6 +57,11 @@ impl Peer {
     /// As [`join`](Self::join), but the connection is only counted. However many a node has in one
     /// room, they cost the cluster what one member does.
     pub async fn occupy(&self, room: &Room) -> Result<Seat, SubscribeError> {
+        let presence = self.hub().known_presence();
+        let is_full = presence.own.lock().counted_rooms() >= MAX_COUNTED_ROOMS;
+        if is_full && presence.occupancy(room).connections == 0 {
+            return Err(SubscribeError::TooManyRooms(MAX_COUNTED_ROOMS));
+        }
         self.take_seat(room, Own::count).await
     }
 

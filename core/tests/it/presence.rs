@@ -114,7 +114,8 @@ impl Dialect for Witness {
             .0
             .lock()
             .extend(change.is_ours().then(|| line.clone()));
-        self.seen.0.lock().push(line);
+        let late = if change.is_late() { " late" } else { "" };
+        self.seen.0.lock().push(line + late);
     }
 }
 
@@ -235,7 +236,7 @@ async fn a_silent_node_s_members_leave_once_and_return_with_it() {
     let ([a, b, c], told, shared) = cluster().await;
     let _seats = [a.join("ann", "1").await, b.join("bob", "2").await];
     let eve = a.join("eve", "3").await;
-    _ = [&told, &b.seen, &c.seen].map(Lines::take);
+    _ = [&told, &a.seen, &b.seen, &c.seen].map(Lines::take);
 
     a.is_cut.send_replace(true);
     sleep(LONG_ENOUGH).await;
@@ -250,6 +251,7 @@ async fn a_silent_node_s_members_leave_once_and_return_with_it() {
     for lines in [&told, &b.seen, &c.seen] {
         assert_eq!(lines.take(), ["+ann"]);
     }
+    assert_eq!(a.seen.take()[..2], ["-eve late", "-ann late"]);
     assert_eq!(a.users().await, ["ann 1", "bob 2"]);
     sleep(Duration::from_mins(11)).await;
     assert_eq!(shared.lock().keys().len(), 3 + 2);

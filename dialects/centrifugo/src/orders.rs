@@ -37,7 +37,7 @@ pub(crate) struct Addressed {
 }
 
 /// An order is done when its sender is dropped.
-type Waiting = Vec<(Arc<Order>, oneshot::Sender<()>)>;
+pub(crate) type Waiting = Vec<(Arc<Order>, oneshot::Sender<()>)>;
 
 /// The orders that sessions have yet to take.
 #[derive(Default)]
@@ -65,8 +65,10 @@ impl Orders {
         if peer.close_reason().is_none() {
             let waiting = all.entry(peer.connection_id()).or_default();
             waiting.push((Arc::clone(order), doing));
-            match waiting.len() {
-                ..MAX_WAITING => peer.ring(),
+            match (&**order, waiting.len()) {
+                // Its session may be busy. It finds the close frame among its orders.
+                (Order::Disconnect(..), _) => peer.close(CloseReason::Normal),
+                (_, ..MAX_WAITING) => peer.ring(),
                 _ => peer.close(CloseReason::TryAgain),
             }
         }

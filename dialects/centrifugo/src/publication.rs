@@ -105,6 +105,7 @@ pub(crate) fn publication(event: &Event) -> Publication {
     let meta = Meta::of(event);
     let data = match event.data() {
         Some(json) if event.dialect().is_none() || event.bytes().is_empty() => json.as_str().into(),
+        None if event.dialect().is_none() && event.bytes().is_empty() => b"null".into(),
         _ => event.bytes().to_vec(),
     };
     let is_its_log = |log: &str| log.strip_prefix(LOG_PREFIX) == Some(event.topic());
@@ -134,8 +135,7 @@ pub(crate) fn key_of(channel: &str, is_proved: bool) -> Key {
     }
 }
 
-/// Those of a log's events that a client may get, as it would have got them live.
-pub(crate) fn visible(events: &[Event], peer: &Peer, is_proved: bool) -> Vec<Publication> {
-    let is_visible = |event: &&Event| peer.may_see(event) && (is_proved || is_open(event));
-    events.iter().filter(is_visible).map(publication).collect()
+/// Whether a client would have got this event of a log live.
+pub(crate) fn is_visible(event: &Event, peer: &Peer, is_proved: bool) -> bool {
+    peer.may_see(event) && (is_proved || is_open(event))
 }

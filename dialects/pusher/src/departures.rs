@@ -46,7 +46,8 @@ impl Departures {
         if after.connections > before.connections {
             (channel.into_iter().chain(user))
                 .for_each(|who| self.arrive(app, who, change.is_ours()));
-        } else {
+        } else if change.is_ours() || !change.is_late() {
+            // Or another node may have reported it already, and a return must not be cancelled.
             (user.into_iter().chain(channel))
                 .for_each(|who| self.depart(app, who, change.is_ours()));
         }

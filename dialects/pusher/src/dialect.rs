@@ -77,7 +77,9 @@ impl Dialect for Pusher {
 
     fn keep(&self, event: &Event, add: &mut dyn FnMut(Keep)) {
         let is_from_client = || event.dialect().is_some() && Meta::of(event).from_client;
-        if channel::has_cache(event.topic()) && !is_from_client() && self.0.frame(event).is_ok() {
+        // An event for some users must not take the place of what all may see.
+        let is_cached = channel::has_cache(event.topic()) && event.audience().is_none();
+        if is_cached && !is_from_client() && self.0.frame(event).is_ok() {
             let age = self.0.bounds.cache_age;
             for app in self.0.by_id.values().filter(|app| app.gets(event)) {
                 add(Keep::new(app.cache(event.topic()), 1)

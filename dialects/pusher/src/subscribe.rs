@@ -2,7 +2,7 @@
 
 use compact_str::CompactString;
 use isogloss_core::presence::{Room, Seat};
-use isogloss_core::{Cause, Denial, Key, Moment, Peer, SubscribeError};
+use isogloss_core::{AuthError, Cause, Denial, Key, Moment, Peer, SubscribeError};
 use serde_json::json;
 use smallvec::SmallVec;
 
@@ -15,6 +15,7 @@ use crate::session::Socket;
 use crate::wire::{Subscription, User};
 
 const SUCCEEDED: &str = "pusher_internal:subscription_succeeded";
+const TOO_MANY_USERS: &str = "the user has too many sockets, or the socket has been 101 users";
 
 /// A socket's channels, in the order of their names.
 #[derive(Default)]
@@ -158,7 +159,10 @@ impl Socket {
             let problem = format!("a channel may have {limit} members, by `pusher.members`");
             return Err(Failure(429, problem));
         }
-        (self.identify(peer, &id, false)).map_err(|error| Failure(401, error.to_string()))?;
+        (self.identify(peer, &id, false)).map_err(|error| match error {
+            AuthError::TooManyConnections => Failure(429, TOO_MANY_USERS.into()),
+            error => Failure(401, error.to_string()),
+        })?;
         let (_seat, user) = (peer.join(room, &id, info).await?, Some(id.into()));
         Ok(Joined {
             channel,
@@ -194,7 +198,9 @@ impl From<SubscribeError> for Failure {
     fn from(error: SubscribeError) -> Self {
         match error {
             SubscribeError::Unavailable(_) => Self(503, "not ready; try again".into()),
-            SubscribeError::TooMany(_) => Self(429, error.to_string()),
+            SubscribeError::TooMany(_) | SubscribeError::TooManyRooms(_) => {
+                Self(429, error.to_string())
+            }
             _ => Self(413, error.to_string()),
         }
     }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use isogloss_core::Event;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use wildmatch::WildMatch;
@@ -10,7 +9,8 @@ use wildmatch::WildMatch;
 use super::{Api, Outcome, wrap, write};
 use crate::codes::Code;
 use crate::dialect::NAME;
-use crate::publication::{log_of, publication};
+use crate::history::Allowance;
+use crate::publication::log_of;
 use crate::wire::{ChannelRequest, Empty, HistoryRequest, Publication};
 
 const MAX_PATTERN_BYTES: usize = 255;
@@ -37,10 +37,9 @@ struct Present {
 impl Api {
     pub(super) async fn history(&self, request: HistoryRequest) -> Outcome {
         self.shared.namespaces.with_history(&request.channel)?;
-        let show = |events: &[Event]| events.iter().map(publication).collect();
         let found = self
             .shared
-            .history(&self.hub, &request, usize::MAX, show)
+            .history(&self.hub, &request, Allowance::OF_BACKEND, |_| true)
             .await?;
         write(&History {
             publications: found.publications,

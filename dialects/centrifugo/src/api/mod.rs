@@ -123,6 +123,7 @@ impl Api {
 
     /// Commands run in order, which `parallel` allows too.
     async fn batch(&self, body: &Json) -> Outcome {
+        refuse_what_we_lack(BATCH, body)?;
         let Batch { commands } = read(body)?;
         if commands.len() > MAX_COMMANDS {
             return Err(Code::LimitExceeded

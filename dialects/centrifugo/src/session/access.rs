@@ -2,7 +2,7 @@
 
 use isogloss_core::{AuthError, Cause, CloseReason, Credential, CredentialKind, Denial, Key, Peer};
 
-use super::connect::is_untimely;
+use super::connect::{NO_IAT, is_untimely};
 use super::user_of;
 use crate::Switch;
 use crate::codes::{Code, Fault};
@@ -183,9 +183,12 @@ pub(super) async fn terms_of_token(
     let principal =
         examined.map_err(
             |denial| match (is_untimely(&denial), peer.count_refusal(denial)) {
-                (true, _) => Code::TokenExpired,
-                (_, AuthError::Unavailable) => Code::Internal,
-                _ => Code::PermissionDenied,
+                (true, _) => Code::TokenExpired.into(),
+                (_, AuthError::Unavailable) => Code::Internal.into(),
+                (_, AuthError::Revoked) if Claims::of(token).iat.is_none() => {
+                    Code::PermissionDenied.because(NO_IAT)
+                }
+                _ => Code::PermissionDenied.into(),
             },
         )?;
     let claims = Claims::of(token);

@@ -7,10 +7,10 @@ use super::{Client, reply, user_of};
 use crate::backend;
 use crate::codes::{Code, Fault};
 use crate::dialect::NAME;
-use crate::history::MAX_FOR_CLIENTS;
+use crate::history::Allowance;
 use crate::namespace::{Namespace, Right};
 use crate::presence::Info;
-use crate::publication::{Meta, visible};
+use crate::publication::{Meta, is_visible};
 use crate::wire::{CallRequest, HistoryRequest, PresenceResult, PublishRequest};
 
 impl Client {
@@ -90,10 +90,10 @@ impl Client {
             Some(subscription) => subscription.grant != Grant::Unproved,
             None => namespace.vouches_for(&user_of(peer)),
         };
-        let show = |events: &_| visible(events, peer, is_proved);
+        let show = |event: &_| is_visible(event, peer, is_proved);
         let result = self
             .shared
-            .history(peer.hub(), &request, MAX_FOR_CLIENTS, show)
+            .history(peer.hub(), &request, Allowance::OF_CLIENT, show)
             .await?;
         reply(peer, id, |it| it.history = Some(result));
         Ok(())

@@ -14,10 +14,11 @@ use super::access::Plan;
 use super::{Client, reply, user_of};
 use crate::codes::{Code, Fault};
 use crate::dialect::Shared;
-use crate::token::Claims;
+use crate::token::{Claims, GRACE};
 use crate::wire::{ConnectRequest, ConnectResult};
 
-const NO_IAT: &str = "the user was revoked, and a token with no `iat` cannot show that it is newer";
+pub(super) const NO_IAT: &str =
+    "the user was revoked, and a token with no `iat` cannot show that it is newer";
 
 impl Client {
     pub(super) async fn connect(
@@ -43,7 +44,9 @@ impl Client {
         let (user, mut plans) = (admitted.principal().user(), Vec::new());
         for (channel, terms) in claims.server_side() {
             let asked = request.subs.remove(&channel).unwrap_or_default();
-            plans.push(Plan::of_server(shared, user, channel, terms, &asked)?);
+            if !terms.has_ended() {
+                plans.push(Plan::of_server(shared, user, channel, terms, &asked)?);
+            }
         }
         let further = request.subs.into_iter();
         plans.extend(
@@ -173,7 +176,13 @@ fn fault(error: AuthError, token: &str) -> Fault {
 }
 
 fn lifetime(peer: &Peer, claims: &Claims) -> ConnectResult {
-    let (expires, ttl) = ttl(claims.terms().end());
+    // An authenticator's expiry has no grace after it, so the SDK is told to refresh before it.
+    let early = |end: SystemTime| {
+        let left = end.duration_since(SystemTime::now()).unwrap_or_default();
+        end - GRACE.min(left / 2)
+    };
+    let of_principal = || peer.principal()?.expires_at().map(early);
+    let (expires, ttl) = ttl(claims.terms().end().or_else(of_principal));
     ConnectResult {
         client: peer.connection_id().to_string(),
         expires,

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use crate::codes::{Fault, close_frame};
 use crate::dialect::Shared;
 use crate::framing;
-use crate::orders::Order;
+use crate::orders::{Order, Waiting};
 use crate::wire::{Command, Reply};
 use subscriptions::Subscription;
 
@@ -55,13 +55,36 @@ impl Connection {
         match (&mut self.client, command.connect.take()) {
             (None, Some(request)) if command.id != 0 => {
                 self.has_failed = true;
-                self.client = Some(Client::connect(&self.shared, peer, command.id, request).await?);
+                match Client::connect(&self.shared, peer, command.id, request).await {
+                    Ok(client) => self.client = Some(client),
+                    // It is admitted, so no deadline would end it.
+                    Err(Fault::Error(error)) if peer.principal().is_some() => {
+                        let reason = match error.temporary {
+                            true => CloseReason::TryAgain,
+                            false => CloseReason::Protocol,
+                        };
+                        reply(peer, command.id, |it| it.error = Some(error));
+                        return Err(Fault::close(reason));
+                    }
+                    Err(fault) => return Err(fault),
+                }
                 Ok(())
             }
             (None, None) if self.has_failed => Ok(()),
             (Some(client), None) => client.run(peer, command).await,
             _ => Err(Fault::close(CloseReason::Protocol)),
         }
+    }
+
+    fn take_orders(&mut self, peer: &Peer) -> Waiting {
+        let orders = self.shared.orders.take(peer);
+        for (order, _) in &orders {
+            if let Order::Disconnect(code, reason) = &**order {
+                let frame = || Box::new(CloseFrame::new(*code, reason.clone()));
+                self.close_frame.get_or_insert_with(frame);
+            }
+        }
+        orders
     }
 
     fn settle(&mut self, peer: &Peer, id: u32, outcome: Result<(), Fault>) {
@@ -98,6 +121,8 @@ impl Session for Connection {
             } else if peer.queued_bytes() > BACKLOG_BYTES {
                 peer.ready().await;
             }
+            // A long message must not put off an order or an expiry.
+            self.ring(peer).await;
             tokio::task::coop::consume_budget().await;
         }
     }
@@ -115,7 +140,7 @@ impl Session for Connection {
     }
 
     async fn ring(&mut self, peer: &Peer) {
-        for (order, _doing) in self.shared.orders.take(peer) {
+        for (order, _doing) in self.take_orders(peer) {
             if let Some(client) = &mut self.client {
                 let outcome = client.obey(peer, &order).await;
                 self.settle(peer, 0, outcome);
@@ -129,7 +154,7 @@ impl Session for Connection {
     }
 
     fn farewell(&mut self, peer: &Peer, reason: CloseReason) -> CloseFrame {
-        drop(self.shared.orders.take(peer));
+        drop(self.take_orders(peer));
         match self.close_frame.take() {
             Some(frame) => *frame,
             // It was told to fetch a new token, and must not stop for good meanwhile.
@@ -186,10 +211,7 @@ impl Client {
                 self.dismiss_for_server(peer, channel);
                 Ok(())
             }
-            Order::Disconnect(code, reason) => Err(Fault::Close(
-                CloseReason::Normal,
-                CloseFrame::new(*code, reason.clone()),
-            )),
+            Order::Disconnect(..) => Ok(()),
         }
     }
 

@@ -12,9 +12,9 @@ use super::access::{Grant, Plan, terms_of_token};
 use super::connect::ttl;
 use super::{Client, reply, user_of};
 use crate::codes::{Code, Fault};
-use crate::history::{recover_cache, recover_stream};
+use crate::history::{Allowance, recover_cache, recover_stream};
 use crate::presence::{Info, visits_of};
-use crate::publication::{key_of, log_of, visible};
+use crate::publication::{is_visible, key_of, log_of, publication};
 use crate::token::{GRACE, Terms};
 use crate::wire::{
     Push, SubRefreshRequest, SubscribeRequest, SubscribeResult, Subscribed, Unsubscribed, Visit,
@@ -134,9 +134,10 @@ impl Client {
         }
         let of_connection = &self.info;
         let entered = self.feed.subscribe_and(keys, |now| {
+            let mut allowance = Allowance::OF_CLIENT;
             let results = plans
                 .iter()
-                .map(|it| Ok((it.channel.clone(), result(peer, it, now)?)));
+                .map(|it| Ok((it.channel.clone(), result(peer, it, now, &mut allowance)?)));
             acknowledge(results.collect::<Result<_, Unavailable>>()?);
             for plan in plans.iter().filter(|it| it.is_announced && it.hears_visits) {
                 let info = Info::new(of_connection, &plan.terms.info());
@@ -261,7 +262,12 @@ impl Client {
     }
 }
 
-fn result(peer: &Peer, plan: &Plan, now: Moment<'_>) -> Result<SubscribeResult, Unavailable> {
+fn result(
+    peer: &Peer,
+    plan: &Plan,
+    now: Moment<'_>,
+    allowance: &mut Allowance,
+) -> Result<SubscribeResult, Unavailable> {
     let (expires, ttl) = ttl(plan.terms.end().filter(|_| plan.grant == Grant::Token));
     let mut result = SubscribeResult {
         expires,
@@ -278,8 +284,12 @@ fn result(peer: &Peer, plan: &Plan, now: Moment<'_>) -> Result<SubscribeResult, 
         None if plan.is_positioned => (now.latest(&log_of(&plan.channel), 0)?, false),
         None => return Ok(result),
     };
-    result.recovered = is_recovered;
-    result.publications = visible(page.events(), peer, plan.grant != Grant::Unproved);
+    let shown = |it: &&_| is_visible(it, peer, plan.grant != Grant::Unproved);
+    let missed = Vec::from_iter(page.events().iter().filter(shown));
+    if allowance.takes(&missed) {
+        result.recovered = is_recovered;
+        result.publications = missed.into_iter().map(publication).collect();
+    }
     result.epoch = page.head().epoch().to_string();
     // An SDK takes this offset and then each publication's. Without any, it passes what was hidden.
     result.offset = match &plan.recover_from {

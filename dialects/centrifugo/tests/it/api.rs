@@ -7,6 +7,12 @@ use crate::support::{World, in_seconds};
 async fn bad_requests_get_a_status_or_an_error_and_do_nothing() {
     let world = World::new(&[]);
     let mut client = world.subscriber("ann", "a:1").await;
+    assert_eq!(
+        world
+            .call("batch", json!({"commands": [], "other": 1}))
+            .await,
+        107
+    );
     for (header, body, status) in [
         (("x-api-key", "wrong"), "{}", 401),
         (("authorization", "Bearer key"), "{}", 401),

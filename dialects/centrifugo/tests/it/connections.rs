@@ -1,12 +1,15 @@
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use isogloss_centrifugo::{Backend, Switch};
 use isogloss_core::testing::request;
-use isogloss_core::{CloseReason, Event, Json, Revocation, Unavailable, async_trait};
+use isogloss_core::{
+    AuthError, Authenticator, CloseReason, Credential, Event, Json, Principal, Revocation,
+    Unavailable, async_trait,
+};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use crate::support::{World, in_seconds, token};
+use crate::support::{World, in_seconds, namespace, token};
 
 #[tokio::test(start_paused = true)]
 async fn what_breaks_the_protocol_closes_for_good() {
@@ -244,4 +247,77 @@ async fn calls_go_to_the_backend_if_there_is_one() {
     }
     let mut alone = World::new(&[Switch::Presence]).connect(json!({})).await;
     assert_eq!(alone.ask("rpc", json!({"method": "echo"})).await, 108);
+}
+
+struct Slow;
+
+#[async_trait]
+impl Backend for Slow {
+    async fn take(&self, _: Json) -> Result<Json, Unavailable> {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        Err(Unavailable::new("down"))
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_long_message_puts_off_no_order() {
+    let world = World::with(|it| it.namespace(namespace("a", &[])).rpc(Slow));
+    let mut client = world.subscriber("ann", "a:1").await;
+    let calls = [r#"{"id":1,"rpc":{"method":"m"}}"#; 60].join("\n");
+    client.socket.send(calls).await;
+    client.pushes().await;
+    world
+        .call("unsubscribe", json!({"user": "ann", "channel": "a:1"}))
+        .await;
+    world.publish("a:1", 1).await;
+    let pushes = client.pushes().await;
+    assert_eq!(pushes.last().unwrap()["unsubscribe"]["code"], 2000);
+
+    let start = Instant::now();
+    world.call("disconnect", json!({"user": "ann"})).await;
+    assert_eq!(client.idle().await, 3503);
+    assert!(start.elapsed() < Duration::from_millis(500));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_token_with_an_unknown_channel_gets_an_error_and_a_close() {
+    let world = World::new(&[]);
+    let mut client = world.socket().await;
+    let token = token(json!({"sub": "ann", "channels": ["unknown:1"]}));
+    assert_eq!(client.ask("connect", json!({"token": token})).await, 102);
+    assert_eq!(client.idle().await, 3501);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_side_subscription_that_has_ended_is_not_made() {
+    let world = World::new(&[]);
+    let token = token(json!({"sub": "ann", "subs": {"a:1": {"expire_at": 5}, "a:2": {}}}));
+    let result = world
+        .socket()
+        .await
+        .ask("connect", json!({"token": token}))
+        .await;
+    assert_eq!(result["subs"], json!({"a:2": {}}));
+}
+
+struct ForAnHour;
+
+#[async_trait]
+impl Authenticator for ForAnHour {
+    async fn authenticate(&self, credential: &Credential) -> Result<Principal, AuthError> {
+        let end = SystemTime::now() + Duration::from_hours(1);
+        Ok(Principal::new(credential.tenant().unwrap(), "ann").with_expires_at(end))
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_sdk_is_told_to_refresh_before_an_authenticators_expiry() {
+    let world = World::with(|it| it.authenticator(ForAnHour));
+    let result = world
+        .socket()
+        .await
+        .ask("connect", json!({"token": "opaque"}))
+        .await;
+    assert_eq!(result["expires"], true);
+    assert!((3_000..=3_575).contains(&result["ttl"].as_u64().unwrap()));
 }

@@ -1,4 +1,5 @@
 use isogloss_centrifugo::Switch::*;
+use isogloss_core::Event;
 use serde_json::{Value, json};
 
 use crate::support::{World, data_of, token};
@@ -175,4 +176,41 @@ async fn history_is_read_in_both_directions() {
             .await,
         112
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn hidden_events_use_up_no_limit() {
+    let world = World::new(&[ForceRecovery, AllowHistoryForSubscriber]);
+    world.publish("a:1", 1).await;
+    let hidden = (0..350).map(|_| Event::new("a:1").with_audience(["bob"]));
+    world.hub.publish(hidden).await.unwrap();
+    assert_eq!(data_of(&recover(&world, json!({})).await), [1]);
+    let mut client = world.subscriber("ann", "a:1").await;
+    let latest = json!({"channel": "a:1", "limit": 1, "reverse": true});
+    assert_eq!(data_of(&client.ask("history", latest.clone()).await), [1]);
+    let page = world.call("history", latest).await;
+    assert_eq!(page["publications"], json!([{"data": null, "offset": 351}]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_reply_holds_a_bounded_number_of_bytes() {
+    let world = World::new(&[ForceRecovery, AllowHistoryForSubscriber]);
+    for (channel, count) in [("a:1", 10), ("a:2", 10), ("a:3", 20)] {
+        let body = json!({"channel": channel, "data": "x".repeat(500_000)});
+        for _ in 0..count {
+            world.call("publish", body.clone()).await;
+        }
+    }
+    let subs = json!({"a:1": {"recover": true}, "a:2": {"recover": true}});
+    let asked = json!({"token": token(json!({"sub": "ann"})), "subs": subs});
+    let result = world.socket().await.ask("connect", asked).await;
+    assert_eq!(result["subs"]["a:1"]["recovered"], true);
+    assert_eq!(result["subs"]["a:2"].get("recovered"), None);
+    assert_eq!(result["subs"]["a:2"]["offset"], 10);
+
+    let mut client = world.subscriber("ann", "a:3").await;
+    let page = client
+        .ask("history", json!({"channel": "a:3", "limit": -1}))
+        .await;
+    assert_eq!(page["publications"].as_array().unwrap().len(), 16);
 }

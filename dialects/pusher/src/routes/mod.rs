@@ -90,7 +90,11 @@ impl Call<'_> {
             user: user.into(),
         };
         let asked = self.hub.ask_all::<()>(TERMINATE, &who).await;
-        asked.map(|_| json!({})).map_err(unavailable)
+        let by_all = asked
+            .map_err(unavailable)?
+            .into_iter()
+            .collect::<Option<()>>();
+        by_all.map(|()| json!({})).ok_or_else(|| unavailable(()))
     }
 }
 

@@ -253,9 +253,8 @@ async fn a_cache_keeps_the_last_published_event_for_those_who_may_see_it() {
         .publish([for_ann, outside("cache-b", json!({}))])
         .await
         .unwrap();
-    for channel in ["private-cache-a", "cache-b"] {
-        assert_eq!(newcomer("key", channel).await, miss(channel));
-    }
+    assert_eq!(newcomer("key", "private-cache-a").await["data"], "new");
+    assert_eq!(newcomer("key", "cache-b").await, miss("cache-b"));
 }
 
 #[tokio::test(start_paused = true)]

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use http::Uri;
+use anyhow::{Result, anyhow};
+use http::{StatusCode, Uri};
 use isogloss_core::http::{Body, HeaderMap, header};
 use isogloss_core::{BoxError, Json, Throttle};
 use parking_lot::Mutex;
@@ -191,14 +191,21 @@ impl Courier {
     async fn deliver(&self, batch: &[Json]) -> bool {
         let (started, mut pause) = (Instant::now(), FIRST_PAUSE);
         loop {
-            let Err(cause) = self.post(batch).await else {
-                return true;
+            let (status, cause) = match self.post(batch).await {
+                Ok(status) if status.is_success() => return true,
+                Ok(status) => (Some(status), anyhow!("the backend answered {status}")),
+                Err(cause) => (None, cause),
             };
             self.figures.failures.fetch_add(1, Relaxed);
             if self.complaints.take(()).is_ok() {
                 tracing::warn!("the webhook of `{}` failed: {cause:#}", self.key);
             }
-            if started.elapsed() + pause > PERSISTENCE {
+            // A client may have chosen its size, and must not hold up the others' events.
+            let is_too_large = status == Some(StatusCode::PAYLOAD_TOO_LARGE)
+                && batch
+                    .iter()
+                    .any(|it| it.as_str().len() > queue::BATCH_BYTES);
+            if is_too_large || started.elapsed() + pause > PERSISTENCE {
                 return false;
             }
             sleep(pause).await;
@@ -206,7 +213,7 @@ impl Courier {
         }
     }
 
-    async fn post(&self, batch: &[Json]) -> Result<()> {
+    async fn post(&self, batch: &[Json]) -> Result<StatusCode> {
         let (headers, body) = (self.seal)(batch).map_err(anyhow::Error::from_boxed)?;
         let mut request = http::Request::post(&self.url)
             .header(header::CONTENT_TYPE, "application/json")
@@ -218,8 +225,7 @@ impl Courier {
             let status = response.status();
             // Read so that the connection serves again.
             drop(Body::new(response.into_body()).read(64 << 10).await);
-            ensure!(status.is_success(), "the backend answered {status}");
-            Ok(())
+            Ok(status)
         };
         timeout(ANSWER, exchange).await?
     }

@@ -13,8 +13,8 @@ use super::Figures;
 const MAX_BYTES: usize = 32 << 20;
 const BATCH_EVENTS: usize = 100;
 
-/// A batch ends with the event that passes this. Express takes bodies of 100 kB.
-const BATCH_BYTES: usize = 64 << 10;
+/// A larger event goes alone. Express takes bodies of 100 kB.
+pub(super) const BATCH_BYTES: usize = 64 << 10;
 
 pub(super) struct Queue {
     waiting: Mutex<Waiting>,
@@ -63,11 +63,10 @@ impl Queue {
         }
         let (events, mut bytes) = (&mut self.waiting.lock().events, 0);
         let fitting = events.iter().take(BATCH_EVENTS).take_while(|event| {
-            let has_room = bytes < BATCH_BYTES;
             bytes += size(event);
-            has_room
+            bytes <= BATCH_BYTES
         });
-        let count = fitting.count();
+        let count = fitting.count().max(1);
         events.drain(..count).collect()
     }
 
@@ -92,6 +91,17 @@ fn size(event: &Json) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn a_large_event_goes_alone() {
+        let queue = Queue::new(Arc::default());
+        for bytes in [1, 1, BATCH_BYTES, 1] {
+            queue.push(Json::encode(&"x".repeat(bytes)).unwrap());
+        }
+        for count in [2, 1, 1] {
+            assert_eq!(queue.next_batch().await.len(), count);
+        }
+    }
 
     #[tokio::test]
     async fn a_full_queue_drops_and_counts_the_newest_until_a_batch_is_finished() {
