@@ -128,6 +128,7 @@ impl SynapseBuilder {
         Ok(Synapse(Arc::new(Shared {
             gate: Gate::new(self.authenticator),
             offers: Offers::open(self.hub.storage(), &self.tenant).await?,
+            pending: Default::default(),
             download_dir: download_dir.map(Arc::new),
             resources,
             hub: self.hub,

@@ -15,6 +15,7 @@ use crate::auth::Gate;
 use crate::backend::NoBackend;
 use crate::files::DownloadDir;
 use crate::offers::Offers;
+use crate::pending::Pending;
 use crate::session::SynapseSession;
 use crate::wire::ServerMessage;
 use crate::{Backend, Call, Resources, SynapseBuilder, events, routes};
@@ -37,6 +38,7 @@ pub(crate) struct Shared {
     pub(crate) resources: Resources,
     pub(crate) backend: Option<Box<dyn Backend>>,
     pub(crate) offers: Offers,
+    pub(crate) pending: Pending,
     pub(crate) download_dir: Option<Arc<DownloadDir>>,
     pub(crate) spool_dir: PathBuf,
     pub(crate) max_torrent_bytes: u64,

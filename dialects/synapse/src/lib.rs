@@ -42,6 +42,7 @@ mod error;
 mod events;
 mod files;
 mod offers;
+mod pending;
 mod routes;
 mod session;
 mod table;

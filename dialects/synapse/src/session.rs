@@ -59,20 +59,33 @@ impl SynapseSession {
     }
 
     async fn run(&mut self, serial: u64, command: Command) -> Result<(), CommandError> {
+        let shared = Arc::clone(&self.shared);
+        let connection = self.peer().id();
+        let _under_way = subject(&command).map(|id| shared.pending.begin(id, connection));
         let commands = Commands::new(&self.shared, &self.outlet, serial);
         match command {
             Command::GetResources { ids } => {
                 let ids = distinct(ids)?;
+                shared.pending.settled(|id| ids.contains(id)).await;
                 let state = self.shared.resources.state().read();
                 self.send_complete(serial, Some(serial), &ids, &state.rows);
             }
-            Command::Subscribe { ids } => self.subscribe(serial, &distinct(ids)?),
+            Command::Subscribe { ids } => {
+                let ids = distinct(ids)?;
+                shared.pending.settled(|id| ids.contains(id)).await;
+                self.subscribe(serial, &ids);
+            }
             Command::Unsubscribe { ids } => {
                 let watchers = &mut self.shared.resources.state().write().watchers;
                 ids.iter()
                     .for_each(|id| watchers.unsubscribe(self.peer(), id));
             }
-            Command::FilterSubscribe { kind, criteria } => self.filter(serial, kind, &criteria)?,
+            Command::FilterSubscribe { kind, criteria } => {
+                let outcome = self.filter(serial, kind, &criteria);
+                // The scan may have been long, and the client may have sent more.
+                tokio::task::yield_now().await;
+                outcome?;
+            }
             Command::FilterUnsubscribe { filter_serial } => {
                 let watchers = &mut self.shared.resources.state().write().watchers;
                 watchers.remove_filter(self.peer(), filter_serial);
@@ -98,6 +111,8 @@ impl SynapseSession {
             Command::UpdateTracker { id } => commands.update_tracker(&id).await?,
             Command::ValidateResources { ids } => {
                 for id in distinct(ids)? {
+                    let _under_way = shared.pending.begin(&id, connection);
+                    tokio::task::coop::consume_budget().await;
                     if let Err(error) = commands.validate(&id).await {
                         self.refuse(serial, error);
                     }
@@ -159,6 +174,20 @@ impl Drop for SynapseSession {
     fn drop(&mut self) {
         let mut state = self.shared.resources.state().write();
         state.watchers.forget(self.peer());
+    }
+}
+
+/// The one resource that a command changes.
+fn subject(command: &Command) -> Option<&str> {
+    match command {
+        Command::UpdateResource { resource } => Some(&resource.id),
+        Command::RemoveResource { id, .. }
+        | Command::PauseTorrent { id }
+        | Command::ResumeTorrent { id }
+        | Command::AddPeer { id, .. }
+        | Command::AddTracker { id, .. }
+        | Command::UpdateTracker { id } => Some(id),
+        _ => None,
     }
 }
 

@@ -52,8 +52,11 @@ pub(crate) fn start(default_filter: &str) {
         .with_default_directive(LevelFilter::INFO.into())
         .parse_lossy(wanted.as_deref().unwrap_or(default_filter));
     // We report the broker's faults ourselves, once each.
-    if !filter.to_string().contains("async_nats") {
-        filter = filter.add_directive("async_nats=off".parse().expect("a valid directive"));
+    for silence in default_filter.split(',').chain(["async_nats=off"]) {
+        let is_named = |target| filter.to_string().contains(target);
+        if let (Some(false), Ok(silence)) = (silence.strip_suffix("=off").map(is_named), silence.parse()) {
+            filter = filter.add_directive(silence);
+        }
     }
     let subscriber = tracing_subscriber::fmt()
         .with_env_filter(filter)

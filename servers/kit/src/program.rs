@@ -118,6 +118,8 @@ impl Program {
     }
 
     /// What is logged when `RUST_LOG` is not set, in its syntax. Default: `info`.
+    ///
+    /// A target that is `off` here stays so, unless `RUST_LOG` names it.
     pub fn log_filter(mut self, filter: &'static str) -> Self {
         self.log_filter = filter;
         self

@@ -9,8 +9,8 @@
 //! views of it.
 
 mod directories;
+mod disk;
 mod engine;
-mod files;
 mod library;
 mod metainfo;
 mod mosaic;
@@ -31,8 +31,9 @@ drain.spread = "1s"
 [torrentd]
 "#;
 
-/// At each exit the engine warns that it cannot flush files, which no later start reads.
-const DEFAULT_LOG: &str = "warn,isogloss=info,librqbit::bitv=error";
+/// At each exit the engine warns that it cannot flush files, which no later start reads, and at each
+/// load that samples do not match, which it is not given. What it says of trackers holds passkeys.
+const DEFAULT_LOG: &str = "warn,isogloss=info,librqbit::bitv=error,librqbit::file_ops=error,librqbit_tracker_comms=off,reqwest=off";
 
 const AFTER_HELP: &str = "\
 The password is ISOGLOSS_PASSWORD, or else is made on the first start and kept in

@@ -1,6 +1,7 @@
-//! What outlives the process: one table, with the keys `daemon`, `torrent <id>` and `metainfo <id>`.
+//! What outlives the process: one table, with the keys `daemon`, `torrent <id>`, `metainfo <id>`
+//! and `pieces <id>`.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,7 +14,13 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-const FORMAT_VERSION: u32 = 1;
+use crate::disk::Known;
+use crate::metainfo::Naming;
+
+/// Version 1 lacks `pieces <id>`, and the fields that have a default.
+const FORMAT_VERSION: u32 = 2;
+
+pub(crate) const NORMAL_PRIORITY: u8 = 3;
 
 pub(crate) struct Store(Box<dyn Table>);
 
@@ -21,7 +28,7 @@ pub(crate) struct Store(Box<dyn Table>);
 pub(crate) struct Saved {
     pub(crate) daemon: DaemonRecord,
     /// Each with its `.torrent` file, unless it is a magnet that has none yet.
-    pub(crate) torrents: Vec<(TorrentRecord, Option<Bytes>)>,
+    pub(crate) torrents: Vec<(TorrentRecord, Option<Bytes>, Known)>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -45,7 +52,17 @@ pub(crate) struct TorrentRecord {
     pub(crate) moving_from: Option<PathBuf>,
     /// Indexes of the files that were another torrent's when this one was imported.
     pub(crate) borrowed: BTreeSet<usize>,
+    /// Indexes of the files that were there before, and have yet to prove that they are this torrent's.
+    #[serde(default)]
+    pub(crate) foreign: BTreeSet<usize>,
+    #[serde(default)]
+    pub(crate) naming: Naming,
     pub(crate) paused: bool,
+    #[serde(default = "normal_priority")]
+    pub(crate) priority: u8,
+    /// By index, of the files that are neither normal nor skipped.
+    #[serde(default)]
+    pub(crate) priorities: BTreeMap<usize, u8>,
     /// Indexes of files.
     pub(crate) skipped: BTreeSet<usize>,
     pub(crate) trackers: Vec<Url>,
@@ -87,7 +104,11 @@ impl Store {
         for (key, json) in &rows {
             if let Some(id) = key.strip_prefix("torrent ") {
                 let record = serde_json::from_slice(json).context(damaged(key))?;
-                torrents.push((record, rows.get(&format!("metainfo {id}")).cloned()));
+                // Without it, the data is checked.
+                let known = rows.get(&format!("pieces {id}"));
+                let known = known.and_then(|json| serde_json::from_slice(json).ok());
+                let metainfo = rows.get(&format!("metainfo {id}")).cloned();
+                torrents.push((record, metainfo, known.unwrap_or_default()));
             }
         }
         Ok((Self(table), Saved { daemon, torrents }))
@@ -122,7 +143,11 @@ impl TorrentRecord {
             path,
             moving_from: None,
             borrowed: BTreeSet::new(),
+            foreign: BTreeSet::new(),
+            naming: Naming::Utf8,
             paused,
+            priority: NORMAL_PRIORITY,
+            priorities: BTreeMap::new(),
             skipped: BTreeSet::new(),
             trackers: Vec::new(),
             peers: Vec::new(),
@@ -150,8 +175,20 @@ impl TorrentRecord {
         Change::put(format!("metainfo {}", self.id()), metainfo)
     }
 
+    pub(crate) fn put_pieces(&self, known: &Known) -> Change {
+        Change::put(format!("pieces {}", self.id()), serde_json::json!(known).to_string())
+    }
+
+    /// 0 if it is skipped.
+    pub(crate) fn priority_of(&self, file: usize) -> u8 {
+        match self.priorities.get(&file) {
+            _ if self.skipped.contains(&file) => 0,
+            priority => priority.copied().unwrap_or(NORMAL_PRIORITY),
+        }
+    }
+
     pub(crate) fn delete(&self) -> Vec<Change> {
-        ["torrent", "metainfo"]
+        ["torrent", "metainfo", "pieces"]
             .map(|kind| Change::delete(format!("{kind} {}", self.id())))
             .into()
     }
@@ -167,4 +204,8 @@ impl Replica for Loader {
             );
         }
     }
+}
+
+fn normal_priority() -> u8 {
+    NORMAL_PRIORITY
 }

@@ -85,10 +85,10 @@ async fn changed(cx: &Context) -> Verdict {
     let (serial, _) = rpc
         .filter(
             "torrent",
-            &[synapse.mine(), criterion("throttle_up", "==", 40_960)],
+            &[synapse.mine(), criterion("throttle_up", "==", 4096)],
         )
         .await?;
-    for (throttle, kind) in [(40_960, "RESOURCES_EXTANT"), (81_920, "RESOURCES_REMOVED")] {
+    for (throttle, kind) in [(4096, "RESOURCES_EXTANT"), (8192, "RESOURCES_REMOVED")] {
         synapse
             .change(&torrent.id, json!({"throttle_up": throttle}))
             .await?;
@@ -171,9 +171,9 @@ async fn subscriptions_outlive(cx: &Context) -> Verdict {
         .await;
     rpc.drain().await?;
     synapse
-        .change(&torrent.id, json!({"throttle_up": 40_960}))
+        .change(&torrent.id, json!({"throttle_up": 4096}))
         .await?;
-    rpc.pushed(json!({"id": torrent.id, "throttle_up": 40_960}))
+    rpc.pushed(json!({"id": torrent.id, "throttle_up": 4096}))
         .await
         .map(drop)
 }

@@ -20,9 +20,9 @@ pub(super) async fn unnoticed(synapse: Synapse<'_>, rpc: &mut Rpc, id: &str) -> 
     let mut witness = synapse.open().await?;
     witness.subscribe(id).await?;
     rpc.drain().await?;
-    synapse.change(id, json!({"throttle_up": 40_960})).await?;
+    synapse.change(id, json!({"throttle_up": 4096})).await?;
     witness
-        .pushed(json!({"id": id, "throttle_up": 40_960}))
+        .pushed(json!({"id": id, "throttle_up": 4096}))
         .await?;
     rpc.is_quiet().await
 }
@@ -49,8 +49,8 @@ async fn whole_first(cx: &Context) -> Verdict {
 async fn changes(cx: &Context) -> Verdict {
     let synapse = Synapse::new(cx);
     let (id, mut rpc) = watched(synapse).await?;
-    synapse.change(&id, json!({"throttle_up": 40_960})).await?;
-    let entry = json!({"id": id, "type": "torrent", "throttle_up": 40_960});
+    synapse.change(&id, json!({"throttle_up": 4096})).await?;
+    let entry = json!({"id": id, "type": "torrent", "throttle_up": 4096});
     loop {
         let push = rpc
             .socket
@@ -65,7 +65,7 @@ async fn changes(cx: &Context) -> Verdict {
 async fn field_groups(cx: &Context) -> Verdict {
     let synapse = Synapse::new(cx);
     let (id, mut rpc) = watched(synapse).await?;
-    let mut due = json!({"throttle_down": 81_920});
+    let mut due = json!({"throttle_down": 8192});
     if !synapse.runs_commands() {
         due = with(
             due,
@@ -240,7 +240,7 @@ async fn throttles(cx: &Context) -> Verdict {
     let synapse = Synapse::new(cx);
     synapse.needs_commands()?;
     let (id, mut rpc) = watched(synapse).await?;
-    for limit in [json!(40_960), Value::Null] {
+    for limit in [json!(4096), Value::Null] {
         let throttles = json!({"throttle_up": limit, "throttle_down": limit});
         synapse.change(&id, throttles.clone()).await?;
         let carried = |entry: &Value| entry.get("throttle_up").is_some() && fits(&throttles, entry);

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// One torrent, as the inspector shows it.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Detail {
@@ -112,7 +112,7 @@ pub struct Peer {
 }
 
 /// One of a torrent's trackers.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Tracker {

@@ -14,6 +14,7 @@
 //! # Ok::<(), isogloss_core::JsonError>(())
 //! ```
 
+mod debug;
 mod inspector;
 mod overview;
 mod server;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// A row of the torrent list.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Torrent {

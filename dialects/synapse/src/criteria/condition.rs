@@ -101,6 +101,25 @@ impl Condition {
         }
     }
 
+    /// Of [`holds`](Self::holds), in a [budget](super::Budget)'s units.
+    pub(super) fn cost(&self, datum: &Datum<'_>) -> usize {
+        match (self, datum) {
+            (_, Datum::List(elements)) => elements.iter().map(|it| 20 + self.cost(it)).sum(),
+            (
+                Self::Like(pattern)
+                | Self::Has {
+                    pattern: Some(pattern),
+                    ..
+                },
+                Datum::Text(text),
+            ) => pattern.cost(text),
+            (Self::In { set, .. }, Datum::Text(text)) => 5 * set.compared.len() + text.len(),
+            (Self::In { set, .. }, _) => 5 * set.compared.len(),
+            (_, Datum::Text(text)) => text.len() / 16,
+            _ => 0,
+        }
+    }
+
     /// Whether it can be asked of a field of this shape. A string is neither more nor less than 5.
     pub(super) fn suits(&self, shape: Shape) -> bool {
         let Self::Ordered(operand, _) = self else {

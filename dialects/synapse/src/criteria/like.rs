@@ -3,7 +3,7 @@
 //! A pattern is unanchored, so it matches if the stretches between its `%` occur in order, and
 //! taking the leftmost place for each is never wrong. Nothing is tried twice.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use crate::CommandError;
 
@@ -15,6 +15,8 @@ const MAX_WILD_CHARS: usize = 1024;
 pub(super) struct Pattern {
     stretches: Vec<Stretch>,
     ignores_case: bool,
+    /// Of matching one byte.
+    cost: usize,
 }
 
 #[derive(Debug)]
@@ -42,10 +44,28 @@ impl Pattern {
         let lowered = ignores_case.then(|| lower(pattern));
         let stretches = lowered.as_deref().unwrap_or(pattern).split('%');
         let stretches = stretches.filter(|text| !text.is_empty()).map(Stretch::new);
+        let stretches: Vec<_> = stretches.collect::<Result<_, _>>()?;
+        let costs = stretches.iter().map(|stretch| match stretch {
+            Stretch::Literal(_) if stretches.len() <= 8 => 2,
+            Stretch::Literal(_) => 20,
+            Stretch::Wild(wild) => 20 + wild.wildcards.len(),
+        });
+        let cost = costs.max().unwrap_or(1);
         Ok(Self {
-            stretches: stretches.collect::<Result<_, _>>()?,
+            stretches,
             ignores_case,
+            cost,
         })
+    }
+
+    /// In a [budget](super::Budget)'s units.
+    pub(super) fn cost(&self, text: &str) -> usize {
+        let lowering = if self.ignores_case && !text.is_ascii() {
+            10
+        } else {
+            0
+        };
+        50 + text.len() * (self.cost + lowering)
     }
 
     pub(super) fn matches(&self, text: &str) -> bool {
@@ -85,7 +105,7 @@ impl Stretch {
         for (at, _) in text.chars().enumerate().filter(|(_, c)| *c == '_') {
             wildcards[at / 64] |= 1 << (at % 64);
         }
-        let mut places = HashMap::new();
+        let mut places = HashMap::default();
         for (at, c) in text.chars().enumerate() {
             places.entry(c).or_insert_with(|| wildcards.clone())[at / 64] |= 1 << (at % 64);
         }
@@ -124,6 +144,9 @@ impl Wild {
 
 /// By character: `str::to_lowercase` treats a sigma by its place in a word, which a pattern cuts up.
 fn lower(text: &str) -> String {
+    if text.is_ascii() {
+        return text.to_ascii_lowercase();
+    }
     let lowered = text.chars().flat_map(char::to_lowercase);
     lowered.map(|c| if c == 'ς' { 'σ' } else { c }).collect()
 }

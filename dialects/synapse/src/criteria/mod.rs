@@ -1,18 +1,23 @@
 //! A filter's criteria, checked once and then run against resources.
 
+mod budget;
 mod condition;
 mod datum;
 mod like;
 
+pub(crate) use budget::{Budget, TOO_COSTLY};
 use condition::Condition;
 use datum::Datum;
 
 use crate::CommandError;
 use crate::table::schema::{Fields, Shape, USER_DATA};
-use crate::table::{Id, Row, Rows};
+use crate::table::{Cell, Id, Row, Rows};
 use crate::wire::{Criterion, Kind};
 
 const MAX_CRITERIA: usize = 128;
+
+/// Of finding one field of one resource, in a [`Budget`]'s units.
+const READING_COST: usize = 50;
 
 /// Stands for `id`, which changes only by a resource coming or going.
 const EXISTENCE: Fields = 1 << 30;
@@ -69,12 +74,17 @@ impl Query {
         tests.any(|test| test.owner == kind && test.place.fields() & changed != 0)
     }
 
-    pub(crate) fn matches(&self, row: &Row, rows: &Rows) -> bool {
-        row.kind == self.kind && self.tests.iter().all(|test| test.holds(row, rows))
+    /// `None` if the budget has run out.
+    pub(crate) fn matches(&self, row: &Row, rows: &Rows, budget: &mut Budget) -> Option<bool> {
+        let mut is_match = row.kind == self.kind;
+        for test in &self.tests {
+            is_match = is_match && test.holds(row, rows, budget)?;
+        }
+        Some(is_match)
     }
 
     /// All that match. The searches that clients make most need no scan.
-    pub(crate) fn select(&self, rows: &Rows) -> Vec<Id> {
+    pub(crate) fn select(&self, rows: &Rows) -> Result<Vec<Id>, CommandError> {
         let torrent_id = self.kind.schema().position("torrent_id").map(Place::Field);
         let candidates: Vec<&Row> = if let Some(id) = self.required(&Place::Id) {
             rows.get(id).into_iter().collect()
@@ -83,8 +93,18 @@ impl Query {
         } else {
             rows.of_kind(self.kind).collect()
         };
-        let matching = candidates.into_iter().filter(|row| self.matches(row, rows));
-        matching.map(|row| row.id.clone()).collect()
+        let (mut matching, mut budget) = (Vec::new(), Budget::default());
+        for row in candidates {
+            let is_match = self.matches(row, rows, &mut budget);
+            if is_match.ok_or_else(|| CommandError::invalid(TOO_COSTLY))? {
+                matching.push(row);
+            }
+        }
+        if self.kind == Kind::File {
+            // `sycli dl` keeps this order, and stops at the first file that is not complete.
+            matching.sort_by_cached_key(|row| row.cell("progress") != Some(&Cell::Float(1.0)));
+        }
+        Ok(matching.into_iter().map(|row| row.id.clone()).collect())
     }
 
     /// The text that a resource must have at `place`.
@@ -119,10 +139,12 @@ impl Test {
         })
     }
 
-    fn holds(&self, row: &Row, rows: &Rows) -> bool {
+    fn holds(&self, row: &Row, rows: &Rows, budget: &mut Budget) -> Option<bool> {
+        budget.spend(READING_COST)?;
         let datum = if self.owner == row.kind || self.place == Place::Nowhere {
             self.place.read(row)
         } else {
+            budget.spend(READING_COST * rows.count_children(&row.id))?;
             let children = rows.children(&row.id).filter(|c| c.kind == self.owner);
             let elements = children.filter_map(|child| self.place.read(child));
             let flattened = elements.flat_map(|datum| match datum {
@@ -131,7 +153,8 @@ impl Test {
             });
             Some(Datum::List(flattened.collect()))
         };
-        datum.is_some_and(|datum| self.condition.holds(&datum))
+        budget.spend(datum.as_ref().map_or(0, |it| self.condition.cost(it)))?;
+        Some(datum.is_some_and(|datum| self.condition.holds(&datum)))
     }
 }
 

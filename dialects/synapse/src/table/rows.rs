@@ -27,6 +27,10 @@ impl Rows {
         self.all(self.by_torrent.get(torrent_id))
     }
 
+    pub(crate) fn count_children(&self, torrent_id: &str) -> usize {
+        self.by_torrent.get(torrent_id).map_or(0, BTreeSet::len)
+    }
+
     pub(crate) fn server(&self) -> Option<&Row> {
         self.of_kind(Kind::Server).next()
     }

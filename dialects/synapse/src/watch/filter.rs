@@ -4,13 +4,13 @@ use foldhash::HashSet;
 use isogloss_core::Peer;
 
 use crate::criteria::Query;
-use crate::table::{Id, Rows};
+use crate::table::Id;
 use crate::wire::ServerMessage;
 
 #[derive(Debug)]
 pub(super) struct Filter {
     pub(super) query: Query,
-    peer: Peer,
+    pub(super) peer: Peer,
     serial: u64,
     members: HashSet<Id>,
     /// Who has joined (`true`) or left, in order, and is yet to be announced.
@@ -23,9 +23,8 @@ impl Filter {
         serial: u64,
         query: Query,
         former: Option<Self>,
-        rows: &Rows,
+        matches: Vec<Id>,
     ) -> Self {
-        let matches = query.select(rows);
         let mut filter = Self {
             query,
             peer: peer.clone(),

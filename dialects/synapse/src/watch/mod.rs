@@ -11,13 +11,13 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use indexmap::IndexMap;
-use isogloss_core::Peer;
+use isogloss_core::{CloseReason, Peer};
 
 use filter::Filter;
 pub(crate) use outlet::Outlet;
 
 use crate::CommandError;
-use crate::criteria::Query;
+use crate::criteria::{Budget, Query};
 use crate::table::schema::{ALL_FIELDS, Fields};
 use crate::table::{Id, Row, Rows};
 use crate::wire::Kind;
@@ -36,6 +36,8 @@ pub(crate) struct Watchers {
     /// How torrents' subresources have changed since the last announcement.
     below: IndexMap<(Id, Kind), Fields>,
     has_notices: bool,
+    /// By connection, what its filters have cost since then.
+    budgets: HashMap<u64, Budget>,
 }
 
 impl Watchers {
@@ -79,9 +81,10 @@ impl Watchers {
                 "a connection may hold {MAX_FILTERS} filters, of {MAX_FILTER_BYTES} bytes together"
             )));
         }
+        let matches = query.select(rows)?;
         let former = self.filters.remove(&key);
         self.filters
-            .insert(key, Filter::start(peer, serial, query, former, rows));
+            .insert(key, Filter::start(peer, serial, query, former, matches));
         Ok(())
     }
 
@@ -107,9 +110,9 @@ impl Watchers {
     /// How many connections would be told if `id` became `row`, or were removed.
     pub(crate) fn concerned(&self, id: &Id, row: Option<&Row>, rows: &Rows) -> usize {
         let subscribers = row.and(self.subscribers.get(id)).into_iter().flatten();
+        let mut budget = Budget::default();
         let filters = self.filters.iter().filter(|(_, filter)| {
-            let matches =
-                |row: &Row| filter.query.kind() == row.kind && filter.query.matches(row, rows);
+            let matches = |row| filter.query.matches(row, rows, &mut budget) == Some(true);
             filter.has_member(id) != row.is_some_and(matches)
         });
         let peers = subscribers.map(|outlet| outlet.peer().id());
@@ -169,6 +172,7 @@ impl Watchers {
                 });
             }
         }
+        self.budgets.clear();
         if std::mem::take(&mut self.has_notices) {
             self.filters.values_mut().for_each(Filter::announce);
         }
@@ -177,8 +181,11 @@ impl Watchers {
     fn retest(&mut self, row: &Row, rows: &Rows, is_affected: impl Fn(&Query) -> bool) {
         for filter in self.filters.values_mut() {
             if is_affected(&filter.query) {
-                let matches = filter.query.matches(row, rows);
-                self.has_notices |= filter.set_member(&row.id, matches);
+                let budget = self.budgets.entry(filter.peer.id()).or_default();
+                match filter.query.matches(row, rows, budget) {
+                    Some(matches) => self.has_notices |= filter.set_member(&row.id, matches),
+                    None => filter.peer.close(CloseReason::TryAgain),
+                }
             }
         }
     }

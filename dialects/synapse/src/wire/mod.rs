@@ -15,6 +15,7 @@
 mod client;
 mod criterion;
 mod date;
+mod debug;
 mod new;
 mod resource;
 mod secret;

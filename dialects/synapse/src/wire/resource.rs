@@ -194,7 +194,7 @@ pub struct Peer {
 }
 
 /// One of a torrent's trackers.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Tracker {
     /// See [`Tracker::id_for`].

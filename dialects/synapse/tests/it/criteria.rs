@@ -235,3 +235,71 @@ async fn filters_have_limits() {
         [extant(0, &[DEFAULT_SERVER])]
     );
 }
+
+fn long_files(count: usize) -> impl Iterator<Item = File> {
+    (0..count).map(|n| File::new(format!("F{n}"), "T", format!("{}{n}", "a".repeat(4000))))
+}
+
+fn costly(field: &str) -> Value {
+    Value::from_iter((0..128).map(|_| test(field, "ilike", json!("_"))))
+}
+
+#[tokio::test]
+async fn criteria_that_would_hold_the_table_for_long_are_refused() {
+    let site = Site::plain().await.with_family().await;
+    site.table.put(long_files(100)).await.unwrap();
+    let mut client = site.client().await;
+    for (kind, field) in [("file", "path"), ("torrent", "file/path")] {
+        assert_eq!(
+            search(&mut client, kind, costly(field)).await,
+            "INVALID_REQUEST"
+        );
+    }
+    let plain = json!([test("path", "ilike", json!("A99"))]);
+    assert_eq!(search(&mut client, "file", plain).await, "F99");
+}
+
+#[tokio::test]
+async fn a_filter_that_becomes_too_costly_closes_its_own_connection() {
+    let site = Site::plain().await.with_family().await;
+    let (mut greedy, mut modest) = (site.client().await, site.client().await);
+    greedy.filter(1, "torrent", costly("file/path")).await;
+    modest
+        .filter(1, "file", json!([test("path", "like", json!("a99"))]))
+        .await;
+    site.table.put(long_files(100)).await.unwrap();
+    assert_eq!(greedy.close_code().await, 1013);
+    assert_eq!(modest.next().await, extant(1, &["F99"]));
+}
+
+#[tokio::test]
+async fn complete_files_are_listed_first() {
+    let site = Site::plain().await;
+    site.table.put([Torrent::new("T")]).await.unwrap();
+    site.table
+        .put(["A", "B", "C"].map(|id| File::new(id, "T", id)))
+        .await
+        .unwrap();
+    site.set("B", json!({"progress": 1.0})).await;
+    assert_eq!(
+        search(&mut site.client().await, "file", json!([])).await,
+        "BAC"
+    );
+}
+
+#[test]
+fn debug_output_has_no_passkey() {
+    let url = "http://tracker.example/passkey/announce";
+    let mut shown = format!("{:?}", Tracker::new("L", "T", url));
+    for command in [
+        json!({"type": "ADD_TRACKER", "id": "T", "uri": url}),
+        json!({"type": "UPLOAD_MAGNET", "uri": url}),
+    ] {
+        let command: isogloss_synapse::wire::Command = serde_json::from_value(command).unwrap();
+        shown += &format!("{command:?}");
+    }
+    assert!(
+        shown.contains("ADD_TRACKER") && !shown.contains("passkey"),
+        "{shown}"
+    );
+}

@@ -3,15 +3,16 @@
 //! The engine takes a torrent's peers, trackers, limits and place only when the torrent is added.
 //! To change those, the library unloads the torrent and loads it again, with the pieces that it had.
 
-mod guard;
+mod pace;
 mod resolve;
 mod sample;
 mod scratch;
+mod storage;
 mod throttle;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,14 +26,13 @@ use librqbit::{
 use tokio::task::JoinSet;
 use url::Url;
 
-use guard::Guard;
 pub(crate) use resolve::Resolving;
 pub(crate) use sample::{Progress, Sample};
 use scratch::Scratch;
-pub(crate) use throttle::MIN_TORRENT_THROTTLE;
+use storage::Factory;
 use throttle::limit;
 
-use crate::metainfo::Metainfo;
+use crate::disk::Disk;
 use crate::store::{Both, TorrentRecord};
 
 /// For each torrent.
@@ -41,6 +41,8 @@ pub(crate) const MAX_PEERS: usize = 128;
 /// Longer than the two minutes between keepalives. The engine's own 10 s would drop a peer that is
 /// only waiting for a throttled upload.
 const PEER_SILENCE: Duration = Duration::from_secs(150);
+
+const DISK_THREADS: usize = 8;
 
 pub(crate) struct Engine {
     session: Arc<Session>,
@@ -53,6 +55,14 @@ pub(crate) struct Engine {
 /// A torrent that the engine has.
 pub(crate) struct Loaded(Arc<ManagedTorrent>);
 
+/// What the engine is to do with a torrent for now.
+pub(crate) struct Task {
+    pub(crate) is_paused: bool,
+    /// The lowest priority of a file to fetch, and the indexes of those files.
+    pub(crate) floor: u8,
+    pub(crate) files: HashSet<usize>,
+}
+
 impl Engine {
     /// `scratch` must be absolute.
     pub(crate) async fn start(
@@ -63,10 +73,6 @@ impl Engine {
         // For HTTPS trackers. An error means that there is one already.
         #[allow(deprecated, reason = "ring is the provider of the whole workspace")]
         drop(rustls::crypto::ring::default_provider().install_default());
-        // The engine keeps every file of every torrent open.
-        if let Err(error) = librqbit::try_increase_nofile_limit() {
-            tracing::warn!(%error, "cannot raise the limit on open files");
-        }
         let scratch = Scratch::prepare(scratch)?;
         let allowlist = scratch.loopback_allowlist()?;
         let options = SessionOptions {
@@ -83,6 +89,7 @@ impl Engine {
                 ..Default::default()
             }),
             peer_limit: Some(MAX_PEERS),
+            runtime_worker_threads: Some(DISK_THREADS + pace::MAX_WAITING),
             fastresume: true,
             persistence: Some(SessionPersistenceConfig::Json {
                 folder: Some(scratch.path().into()),
@@ -127,41 +134,39 @@ impl Engine {
         }
     }
 
-    /// Without `pieces`, the data on disk is checked. `found` are further peers to try. The
-    /// `read_only` files, each a path by its index, are never changed.
+    /// The engine is told which `pieces` are on disk, and checks none. `found` are further peers to try.
     pub(crate) async fn load(
         &self,
         record: &TorrentRecord,
-        metainfo: &Metainfo,
-        place: &Path,
-        read_only: BTreeMap<usize, String>,
-        pieces: Option<Vec<u8>>,
+        task: &Task,
+        disk: &Arc<Disk>,
+        pieces: &[u8],
         found: &[SocketAddr],
     ) -> Result<Loaded> {
+        let metainfo = &disk.metainfo;
         self.scratch.set_pieces(record.info_hash, pieces).await?;
         // Given several for a private torrent, the engine would take any one of them on resuming.
         let trackers = self
             .trackers(record)
             .iter()
             .take(metainfo.usable_trackers());
-        let mut folder = place.to_owned();
-        folder.extend(metainfo.is_directory.then_some(&metainfo.name));
         let options = AddTorrentOptions {
-            paused: record.paused,
+            paused: task.is_paused,
             overwrite: true,
             peer_opts: Some(PeerConnectionOptions {
                 read_write_timeout: Some(PEER_SILENCE),
                 ..Default::default()
             }),
-            output_folder: Some(folder.to_string_lossy().into()),
-            only_files: (!record.skipped.is_empty()).then(|| wanted(record, metainfo).collect()),
+            // Only the storage knows where the files are.
+            output_folder: Some(String::new()),
+            only_files: Some(task.files.iter().copied().collect()),
             ratelimits: LimitsConfig {
                 upload_bps: limit(record.throttle.up),
                 download_bps: limit(record.throttle.down),
             },
             initial_peers: Some(self.reachable(record.peers.iter().chain(found))),
             trackers: Some(trackers.map(Url::to_string).collect()),
-            storage_factory: Some(Guard::new(read_only).boxed()),
+            storage_factory: Some(Factory::new(disk, pieces, record.throttle).boxed()),
             ..Default::default()
         };
         let added = self
@@ -176,8 +181,8 @@ impl Engine {
 
     /// Gives the pieces that it had, if they were known.
     pub(crate) async fn unload(&self, torrent: Loaded) -> Option<Vec<u8>> {
-        // A check that ends just as its files are taken away would record them as missing.
-        torrent.checked_within(Duration::from_secs(1)).await;
+        // A load that ends just as its files are taken away would log an error.
+        torrent.ready_within(Duration::from_secs(1)).await;
         let pieces = self.pieces(&torrent);
         if let Err(error) = self.session.delete(torrent.0.id().into(), false).await {
             tracing::warn!("cannot take a torrent from the engine: {error:#}");
@@ -185,23 +190,17 @@ impl Engine {
         pieces
     }
 
-    /// Brings `paused` and `skipped` into force with no reload. Tells whether that could be done.
-    pub(crate) async fn adjust(
-        &self,
-        torrent: &Loaded,
-        record: &TorrentRecord,
-        metainfo: &Metainfo,
-    ) -> bool {
+    /// Brings another task into force with no reload. Tells whether that could be done.
+    pub(crate) async fn adjust(&self, torrent: &Loaded, task: &Task) -> bool {
         let is_live = torrent.0.with_state(|state| match state {
             ManagedTorrentState::Live(_) => Some(true),
             ManagedTorrentState::Paused(_) => Some(false),
             _ => None,
         });
         let Some(is_live) = is_live else { return false };
-        let files: HashSet<_> = wanted(record, metainfo).collect();
         let adjusted = async {
-            self.session.update_only_files(&torrent.0, &files).await?;
-            match (is_live, record.paused) {
+            self.session.update_only_files(&torrent.0, &task.files).await?;
+            match (is_live, task.is_paused) {
                 (true, true) => self.session.pause(&torrent.0).await,
                 (false, false) => self.session.unpause(&torrent.0).await,
                 _ => Ok(()),
@@ -228,12 +227,7 @@ impl Engine {
 }
 
 impl Loaded {
-    pub(crate) async fn checked_within(&self, patience: Duration) {
+    pub(crate) async fn ready_within(&self, patience: Duration) {
         drop(tokio::time::timeout(patience, self.0.wait_until_initialized()).await);
     }
-}
-
-fn wanted(record: &TorrentRecord, metainfo: &Metainfo) -> impl Iterator<Item = usize> {
-    let all = metainfo.files.iter().map(|file| file.index);
-    all.filter(|index| !record.skipped.contains(index))
 }

@@ -8,16 +8,14 @@ use super::{Engine, Loaded};
 use crate::store::Both;
 
 pub(crate) enum Sample {
-    Checking,
+    Loading,
     Failed(String),
-    Checked(Progress),
+    Ready(Progress),
 }
 
 pub(crate) struct Progress {
     /// A bit for each piece, the first in the top bit.
     pub(crate) pieces: Vec<u8>,
-    /// All files that are not skipped are here.
-    pub(crate) is_finished: bool,
     /// Since it was last loaded or resumed.
     pub(crate) transferred: Both<u64>,
     pub(crate) seeds: u32,
@@ -40,7 +38,7 @@ impl Engine {
                 let error = error.split("Stack backtrace:").next().unwrap_or_default();
                 return Sample::Failed(error.split_whitespace().collect::<Vec<_>>().join(" "));
             }
-            (None, None) => return Sample::Checking,
+            (None, None) => return Sample::Loading,
             (None, Some(pieces)) => pieces,
         };
         let live = stats.live.unwrap_or_default().snapshot;
@@ -58,10 +56,9 @@ impl Engine {
                 },
             })
         });
-        Sample::Checked(Progress {
+        Sample::Ready(Progress {
             // A piece may have come between the two readings.
             pieces: self.pieces(torrent).unwrap_or(pieces),
-            is_finished: stats.finished,
             transferred: Both {
                 up: live.uploaded_bytes,
                 down: live.fetched_bytes,

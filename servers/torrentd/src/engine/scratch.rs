@@ -39,22 +39,16 @@ impl Scratch {
             .map_err(|()| anyhow!("the data directory has no URL"))
     }
 
-    /// Writes where the engine looks for its own record. Should it ever look elsewhere, it checks the data.
-    pub(super) async fn set_pieces(
-        &self,
-        info_hash: [u8; 20],
-        pieces: Option<Vec<u8>>,
-    ) -> io::Result<()> {
+    /// Writes where the engine looks for its own record.
+    pub(super) async fn set_pieces(&self, info_hash: [u8; 20], pieces: &[u8]) -> io::Result<()> {
         let path = self.0.join(format!("{}.bitv", hex::encode(info_hash)));
+        // An earlier load may still be writing to the file of that name.
         if let Err(error) = tokio::fs::remove_file(&path).await
             && error.kind() != io::ErrorKind::NotFound
         {
             return Err(error);
         }
-        match pieces {
-            Some(pieces) => tokio::fs::write(&path, pieces).await,
-            None => Ok(()),
-        }
+        tokio::fs::write(&path, pieces).await
     }
 }
 

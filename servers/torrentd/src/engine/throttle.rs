@@ -2,7 +2,7 @@
 //!
 //! A limiter cannot pass a block that is larger than one second's allowance. So for a lower
 //! throttle the server's limiter is set to one block a second, and the surplus is used up here.
-//! A torrent's own limiter is out of reach.
+//! A torrent's own limiter is out of reach, so its storage is [paced](super::pace).
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -13,9 +13,7 @@ use tokio::task::JoinSet;
 
 use crate::store::Both;
 
-pub(crate) const MIN_TORRENT_THROTTLE: i64 = BLOCK_BYTES;
-
-const BLOCK_BYTES: i64 = 16 * 1024;
+pub(super) const BLOCK_BYTES: i64 = 16 * 1024;
 const STEPS_PER_SECOND: u32 = 8;
 
 /// Throttles all torrents together, for as long as the tasks that it returns are kept.

@@ -1,54 +1,33 @@
 //! Giving torrents to the engine, and taking them from it.
 
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::sync::Arc;
 
-use isogloss_synapse::CommandError;
+use anyhow::{Context, Result};
 use tokio::task::block_in_place;
 
-use super::error::Outcome;
-use super::{Library, Run};
-use crate::files;
+use super::torrent::Running;
+use super::{Library, Run, Torrent};
+use crate::disk::{Check, Disk, Known};
+use crate::engine::Task;
+
+const BORROWED: &str = "belongs to another torrent, and is not what this one needs";
+const FOREIGN: &str =
+    "was there before, and holds something else; move it away and resume, or choose another path";
 
 impl Library {
-    pub(crate) async fn validate(&mut self, id: &str) -> Outcome {
-        if self.get(id)?.metainfo.is_none() {
-            return Err(CommandError::invalid(
-                "a magnet has nothing to validate yet",
-            ));
-        }
-        self.recheck(id).await;
-        Ok(())
-    }
-
-    /// The [identity](files::identity) of each torrent's files.
-    pub(crate) fn identities(&self) -> BTreeMap<String, u64> {
-        let identities = self.torrents.iter().filter_map(|(id, torrent)| {
-            let identity = files::identity(&torrent.place, torrent.metainfo.as_ref()?);
-            Some((id.clone(), identity))
-        });
-        block_in_place(|| identities.collect())
-    }
-
-    /// The engine would go on with the files that it has open, though they have lost their names.
-    pub(crate) async fn recheck_replaced(&mut self, before: &BTreeMap<String, u64>) {
-        for (id, identity) in self.identities() {
-            if before.get(&id) != Some(&identity) {
-                self.recheck(&id).await;
-            }
-        }
-    }
-
-    /// Makes the engine follow `paused` and `skipped`, with no reload where it can.
+    /// Makes the engine follow a torrent's [task](Torrent::task), with no reload where it can.
     pub(super) async fn adjust(&mut self, id: &str) {
         let Some(torrent) = self.torrents.get_mut(id) else {
             return;
         };
         torrent.observe(&self.engine, None);
-        if let (Run::Loaded(loaded), Some(metainfo)) = (&torrent.run, &torrent.metainfo)
-            && self.engine.adjust(loaded, &torrent.record, metainfo).await
+        let task = torrent.task();
+        if let Run::Loaded(running) = &mut torrent.run
+            && make_empty_files(&running.disk, &task).is_ok()
+            && self.engine.adjust(&running.loaded, &task).await
         {
-            if torrent.record.paused {
+            running.task = task;
+            if running.task.is_paused {
                 torrent.disconnect();
             }
             torrent.observe(&self.engine, None);
@@ -57,58 +36,76 @@ impl Library {
         }
     }
 
-    /// Gives the engine a torrent as its record has it. A failure becomes the torrent's error.
-    pub(super) async fn load(&mut self, id: &str, pieces: Option<Vec<u8>>, found: &[SocketAddr]) {
-        let moved = self.finish_move(id).await;
-        let read_only = self.still_borrowed(id);
+    /// Gives the engine a torrent as its record has it, or starts on a check of the files that have
+    /// changed, after which this is called again. A failure becomes the torrent's error.
+    pub(super) async fn load(&mut self, id: &str) {
+        let run = self.start(id).await;
         let Some(torrent) = self.torrents.get_mut(id) else {
             return;
         };
         torrent.touch();
-        torrent.seen.error = None;
-        torrent.run = Run::Idle;
-        let (record, Some(metainfo)) = (&torrent.record, &torrent.metainfo) else {
-            if !torrent.record.paused {
-                torrent.run = Run::Resolving(self.engine.resolve(&torrent.record));
+        (torrent.run, torrent.seen.error) = (Run::Idle, None);
+        match run {
+            Ok(run) => {
+                torrent.seen.is_checking |= matches!(run, Run::Checking(_));
+                torrent.run = run;
             }
-            return;
-        };
-        torrent.seen.is_checking |= pieces.is_none();
-        let loaded = async {
-            moved?;
-            let place = &torrent.place;
-            block_in_place(|| {
-                files::check_confined(&self.download_dir, place, metainfo)?;
-                files::check_no_longer_file(place, metainfo)
-            })?;
-            self.engine
-                .load(record, metainfo, place, read_only, pieces, found)
-                .await
-        };
-        match loaded.await {
-            Ok(loaded) => torrent.run = Run::Loaded(loaded),
             Err(error) => torrent.fail(format!("{error:#}")),
         }
     }
 
-    /// Takes a torrent from the engine, and gives the pieces that it had, if they were known.
-    pub(super) async fn unload(&mut self, id: &str) -> Option<Vec<u8>> {
-        let torrent = self.torrents.get_mut(id)?;
+    pub(super) async fn unload(&mut self, id: &str) {
+        let Some(torrent) = self.torrents.get_mut(id) else {
+            return;
+        };
         torrent.observe(&self.engine, None);
         torrent.disconnect();
-        match std::mem::take(&mut torrent.run) {
-            Run::Loaded(loaded) => self.engine.unload(loaded).await,
-            Run::Idle | Run::Resolving(_) => None,
+        if let Run::Loaded(Running { loaded, disk, .. }) = std::mem::take(&mut torrent.run) {
+            if let Some(pieces) = self.engine.unload(loaded).await {
+                torrent.set_pieces(pieces);
+            }
+            torrent.known.stamps = disk.stamps();
         }
     }
 
+    /// A check goes on, since the record is read only after it.
     pub(super) async fn reload(&mut self, id: &str) {
-        let pieces = self.unload(id).await;
-        self.load(id, pieces, &[]).await;
+        if !matches!(self.get(id).map(|it| &it.run), Ok(Run::Checking(_))) {
+            self.unload(id).await;
+            self.load(id).await;
+        }
     }
 
-    async fn recheck(&mut self, id: &str) {
-        self.unload(id).await;
-        self.load(id, None, &[]).await;
+    async fn start(&mut self, id: &str) -> Result<Run> {
+        self.finish_move(id).await?;
+        let torrent = self.get(id)?;
+        let Some(metainfo) = &torrent.metainfo else {
+            return Ok(match torrent.record.paused {
+                true => Run::Idle,
+                false => Run::Resolving(self.engine.resolve(&torrent.record)),
+            });
+        };
+        let open = || Disk::open(&self.download_dir, &torrent.place, metainfo, &self.handles);
+        let (disk, nothing) = (Arc::new(block_in_place(open)?), Known::default());
+        let trusted = if torrent.is_doubted { &nothing } else { &torrent.known };
+        match Check::new(Arc::clone(&disk), trusted).start() {
+            Ok(verdict) => self.accept(id, verdict).await?,
+            Err(checking) => return Ok(Run::Checking(checking)),
+        }
+
+        disk.protect(self.get(id)?.record.foreign.iter().copied(), FOREIGN);
+        disk.protect(self.still_borrowed(id), BORROWED);
+        let torrent = self.torrents.get_mut(id).context("the torrent is gone")?;
+        let (task, found) = (torrent.task(), std::mem::take(&mut torrent.found));
+        make_empty_files(&disk, &task)?;
+        let Torrent { record, known, .. } = torrent;
+        known.stamps = disk.stamps();
+        let loaded = self.engine.load(record, &task, &disk, &known.pieces, &found);
+        let loaded = loaded.await?;
+        Ok(Run::Loaded(Running { loaded, disk, task }))
     }
+}
+
+fn make_empty_files(disk: &Disk, task: &Task) -> Result<()> {
+    block_in_place(|| disk.make_empty_files(|file| !task.is_paused && task.files.contains(&file.index)))
 }

@@ -1,11 +1,14 @@
 //! The daemon's torrents. A change is stored first, and then the engine is made to follow it.
 
+mod checking;
 mod error;
 mod loading;
 mod meter;
 mod moving;
 mod places;
 mod roster;
+mod saving;
+mod schedule;
 mod settings;
 mod swarm;
 mod torrent;
@@ -23,10 +26,12 @@ use tokio::time::Instant;
 pub(crate) use error::Outcome;
 use error::unknown;
 use meter::Meter;
+use saving::Syncing;
 pub(crate) use settings::Settings;
 use torrent::Run;
 pub(crate) use torrent::Torrent;
 
+use crate::disk::Handles;
 use crate::engine::Engine;
 use crate::metainfo::Metainfo;
 use crate::store::{DaemonRecord, Saved, Store, TorrentRecord};
@@ -47,6 +52,8 @@ pub(crate) struct Library {
     pub(crate) torrents: BTreeMap<String, Torrent>,
     pub(crate) meter: Meter,
     store: Store,
+    handles: Arc<Handles>,
+    syncing: Syncing,
     ticked_at: Instant,
     saved_at: Instant,
 }
@@ -69,25 +76,34 @@ impl Library {
             torrents: BTreeMap::new(),
             meter,
             store,
+            handles: Arc::default(),
+            syncing: Syncing::default(),
             ticked_at: now,
             saved_at: now,
         };
-        for (record, metainfo) in torrents {
+        for (record, metainfo, known) in torrents {
             let id = record.id();
-            let metainfo = metainfo.map(|bytes| Metainfo::parse(&bytes)).transpose();
+            let metainfo = metainfo.map(|bytes| Metainfo::parse(&bytes, record.naming)).transpose();
             let metainfo =
                 metainfo.with_context(|| format!("the stored `metainfo {id}` cannot be read"))?;
-            let torrent = Torrent::new(record, metainfo, &library.download_dir);
+            let mut torrent = Torrent::new(record, metainfo, &library.download_dir);
+            (torrent.saved, torrent.known) = (known.clone(), known);
             library.torrents.insert(id, torrent);
         }
         // Only now is it known which files each shares with others.
-        for id in Vec::from_iter(library.torrents.keys().cloned()) {
-            library.load(&id, None, &[]).await;
+        let ids = Vec::from_iter(library.torrents.keys().cloned());
+        for id in &ids {
+            library.load(id).await;
         }
         let deadline = Instant::now() + START_PATIENCE;
+        for id in &ids {
+            if library.await_verdict(id, deadline).await {
+                library.load(id).await;
+            }
+        }
         for torrent in library.torrents.values_mut() {
-            if let Run::Loaded(loaded) = &torrent.run {
-                loaded.checked_within(deadline - Instant::now()).await;
+            if let Run::Loaded(running) = &torrent.run {
+                running.loaded.ready_within(deadline - Instant::now()).await;
             }
             torrent.changed_at = None;
             torrent.observe(&library.engine, None);
@@ -117,32 +133,19 @@ impl Library {
                 torrent.touch();
             }
         }
+        self.take_verdicts().await;
+        self.schedule().await;
         if self.saved_at.elapsed() >= SAVE_INTERVAL
-            && let Err(error) = self.save_figures().await
+            && let Err(error) = self.save().await
         {
-            tracing::error!("cannot store the transfer totals: {error:#}");
+            tracing::error!("cannot store the torrents' progress: {error:#}");
         }
     }
 
     pub(crate) async fn stop(&mut self) -> Result<()> {
         self.tick().await;
-        let saved = self.save_figures().await;
         self.engine.stop().await;
-        saved
-    }
-
-    async fn save_figures(&mut self) -> Result<()> {
-        self.saved_at = Instant::now();
-        let unsaved = self.torrents.values().filter(|torrent| torrent.is_unsaved);
-        let mut changes: Vec<_> = unsaved.map(|torrent| torrent.record.put()).collect();
-        if !changes.is_empty() {
-            changes.push(self.daemon.put());
-            self.store.write(changes).await?;
-            self.torrents
-                .values_mut()
-                .for_each(|torrent| torrent.is_unsaved = false);
-        }
-        Ok(())
+        self.save_all().await
     }
 
     pub(crate) fn get(&self, id: &str) -> Outcome<&Torrent> {

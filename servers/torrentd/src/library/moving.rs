@@ -7,8 +7,8 @@ use tokio::task::block_in_place;
 
 use super::error::{Outcome, invalid};
 use super::places::absolute;
-use super::{Library, Torrent};
-use crate::files;
+use super::{Library, Run, Torrent};
+use crate::disk::files;
 use crate::store::TorrentRecord;
 
 impl Library {
@@ -20,6 +20,9 @@ impl Library {
         change: impl FnOnce(&mut TorrentRecord),
     ) -> Outcome {
         self.finish_move(id).await?;
+        if self.settle_check(id).await {
+            self.load(id).await;
+        }
         let torrent = self.get(id)?;
         self.check_move(torrent, &to).map_err(invalid)?;
         let former = torrent.record.clone();
@@ -28,7 +31,7 @@ impl Library {
             record.moving_from = Some(std::mem::replace(&mut record.path, to.clone()));
         })
         .await?;
-        // The engine's open files keep working under new names, so it need not let go of them first.
+        self.unload(id).await;
         let moved = self.finish_move(id).await;
         if moved.is_err() {
             let moving_from = Some(to);
@@ -54,7 +57,7 @@ impl Library {
             block_in_place(|| {
                 files::check_confined(&self.download_dir, &from, metainfo)?;
                 files::check_confined(&self.download_dir, to, metainfo)?;
-                files::relocate(&from, to, metainfo)
+                files::relocate(&from, to, &torrent.own_files())
             })
             .map_err(invalid)?;
         }
@@ -74,10 +77,13 @@ impl Library {
                 other.record.id()
             );
         }
+        if matches!(torrent.run, Run::Checking(_)) && !torrent.record.foreign.is_empty() {
+            bail!("it cannot be moved until the check has shown which files are its own");
+        }
         self.admit(to, metainfo, false)?;
         block_in_place(|| {
             files::check_confined(&self.download_dir, from, metainfo)?;
-            files::check_vacant(from, &absolute(&self.download_dir, to), metainfo)
+            files::check_vacant(from, &absolute(&self.download_dir, to), &torrent.own_files())
         })
     }
 }

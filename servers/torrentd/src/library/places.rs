@@ -12,8 +12,9 @@ use tokio::task::block_in_place;
 
 use super::error::Outcome;
 use super::{Library, Torrent};
-use crate::files;
-use crate::metainfo::{FileInfo, Metainfo};
+use crate::disk::{self, files};
+use crate::store::TorrentRecord;
+use crate::metainfo::{FileInfo, Metainfo, Naming};
 
 /// Files that other torrents have too, by index, each with one of those torrents.
 type Shared<'a> = BTreeMap<usize, (&'a FileInfo, &'a Torrent)>;
@@ -25,6 +26,31 @@ impl Library {
         let outside =
             |_| CommandError::invalid(format!("{path} is outside the download directory"));
         inside.map(PathBuf::from).map_err(outside)
+    }
+
+    /// Reads a new torrent's file, and notes in its record what is there already.
+    pub(super) fn settle_in(
+        &self,
+        record: &mut TorrentRecord,
+        bytes: &[u8],
+        mut metainfo: Metainfo,
+        may_borrow: bool,
+    ) -> Result<Metainfo> {
+        let place = absolute(&self.download_dir, &record.path);
+        let is_there = |file: &FileInfo| place.join(&file.path).symlink_metadata().is_ok();
+        block_in_place(|| {
+            // An earlier release may have put the files there, under its names for them.
+            let earlier = Metainfo::parse(bytes, Naming::Guessed)?;
+            let mut pairs = earlier.files.iter().zip(&metainfo.files);
+            if pairs.any(|(old, new)| old.path != new.path && is_there(old) && !is_there(new)) {
+                (record.naming, metainfo) = (Naming::Guessed, earlier);
+            }
+            let there = metainfo.files.iter().filter(|file| is_there(file));
+            record.foreign = there.map(|file| file.index).collect();
+            anyhow::Ok(())
+        })?;
+        record.borrowed = self.admit(&record.path, &metainfo, may_borrow)?;
+        Ok(metainfo)
     }
 
     /// Checks that a torrent may have its files at `path`, and gives those that it would borrow.
@@ -47,13 +73,13 @@ impl Library {
                     owner.record.id()
                 );
             }
-            files::check_no_longer_file(&place, metainfo)?;
+            disk::survey(&place, metainfo)?;
             Ok(shared.into_keys().collect())
         })
     }
 
-    /// The paths, by index, of the files that a torrent has borrowed and another still has.
-    pub(super) fn still_borrowed(&self, id: &str) -> BTreeMap<usize, String> {
+    /// The indexes of the files that a torrent has borrowed and another still has.
+    pub(super) fn still_borrowed(&self, id: &str) -> Vec<usize> {
         let borrower = self
             .torrents
             .get(id)
@@ -65,22 +91,20 @@ impl Library {
             ..
         }) = borrower
         else {
-            return BTreeMap::new();
+            return Vec::new();
         };
-        let shared = self.shared(place, metainfo).into_iter();
-        let borrowed = shared.filter(|(index, _)| record.borrowed.contains(index));
-        borrowed
-            .map(|(index, (file, _))| (index, file.path.clone()))
-            .collect()
+        let shared = self.shared(place, metainfo).into_keys();
+        shared.filter(|index| record.borrowed.contains(index)).collect()
     }
 
-    /// Deletes those of a torrent's files that no other has.
-    pub(super) fn delete_data(&self, place: &Path, metainfo: &Metainfo) -> Result<()> {
+    /// Deletes those of a torrent's own files that no other has.
+    pub(super) fn delete_data(&self, torrent: &Torrent) -> Result<()> {
+        let (place, Some(metainfo)) = (&torrent.place, &torrent.metainfo) else {
+            return Ok(());
+        };
         let shared = self.shared(place, metainfo);
-        let own = metainfo
-            .files
-            .iter()
-            .filter(|file| !shared.contains_key(&file.index));
+        let own = torrent.own_files().into_iter();
+        let own = own.filter(|file| !shared.contains_key(&file.index));
         block_in_place(|| {
             files::check_confined(&self.download_dir, place, metainfo)?;
             files::delete(place, own)

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use isogloss_core::Bytes;
@@ -11,7 +12,7 @@ use tokio::task::block_in_place;
 use super::error::{Outcome, invalid};
 use super::swarm::MAX_ADDED_PEERS;
 use super::{Library, Torrent};
-use crate::metainfo::{Magnet, Metainfo};
+use crate::metainfo::{Magnet, Metainfo, Naming};
 use crate::store::TorrentRecord;
 
 const MAX_TORRENTS: usize = 10_000;
@@ -25,12 +26,10 @@ impl Library {
         let unusable = |error| {
             CommandError::transfer_failed(format!("Invalid torrent file uploaded, {error:#}"))
         };
-        let metainfo = block_in_place(|| Metainfo::parse(&bytes)).map_err(unusable)?;
+        let metainfo = block_in_place(|| Metainfo::parse(&bytes, Naming::Utf8)).map_err(unusable)?;
         let mut record = self.new_record(metainfo.info_hash, &options)?;
         record.trackers = metainfo.trackers.clone();
-        record.borrowed = self
-            .admit(&record.path, &metainfo, options.import)
-            .map_err(invalid)?;
+        let metainfo = (self.settle_in(&mut record, &bytes, metainfo, options.import)).map_err(invalid)?;
         self.write(vec![record.put_metainfo(bytes), record.put()])
             .await?;
         Ok(self.insert(record, Some(metainfo)).await)
@@ -51,14 +50,11 @@ impl Library {
 
     /// The torrent is gone even if an error says that some of its data is not.
     pub(crate) async fn remove(&mut self, id: &str, with_data: bool) -> Outcome {
+        self.settle_check(id).await;
         self.write(self.get(id)?.record.delete()).await?;
         self.unload(id).await;
         match self.torrents.remove(id) {
-            Some(Torrent {
-                place,
-                metainfo: Some(metainfo),
-                ..
-            }) if with_data => self.delete_data(&place, &metainfo).map_err(|error| {
+            Some(torrent) if with_data => self.delete_data(&torrent).map_err(|error| {
                 invalid(error.context("the torrent is removed, but not all of its data"))
             }),
             _ => Ok(()),
@@ -71,14 +67,17 @@ impl Library {
         found: Result<(Bytes, Vec<SocketAddr>)>,
     ) -> Result<()> {
         let (bytes, peers) = found?;
-        let metainfo = Metainfo::parse(&bytes).context("the magnet's torrent is invalid")?;
-        let record = &self.get(id)?.record;
-        self.admit(&record.path, &metainfo, false)?;
-        self.write(vec![record.put_metainfo(bytes)]).await?;
+        let metainfo = block_in_place(|| Metainfo::parse(&bytes, Naming::Utf8));
+        let metainfo = metainfo.context("the magnet's torrent is invalid")?;
+        let mut record = self.get(id)?.record.clone();
+        record.naming = Naming::Utf8;
+        let metainfo = self.settle_in(&mut record, &bytes, metainfo, false)?;
+        self.write(vec![record.put_metainfo(bytes), record.put()]).await?;
         let torrent = self.torrents.get_mut(id).context("the torrent is gone")?;
-        torrent.metainfo = Some(metainfo);
+        (torrent.record, torrent.metainfo) = (record, Some(Arc::new(metainfo)));
+        (torrent.found, torrent.seen.is_checking) = (peers, true);
         torrent.locate(&self.download_dir);
-        self.load(id, None, &peers).await;
+        self.load(id).await;
         Ok(())
     }
 
@@ -103,9 +102,10 @@ impl Library {
 
     async fn insert(&mut self, record: TorrentRecord, metainfo: Option<Metainfo>) -> String {
         let id = record.id();
-        let torrent = Torrent::new(record, metainfo, &self.download_dir);
+        let mut torrent = Torrent::new(record, metainfo, &self.download_dir);
+        torrent.seen.is_checking = torrent.metainfo.is_some();
         self.torrents.insert(id.clone(), torrent);
-        self.load(&id, None, &[]).await;
+        self.load(&id).await;
         id
     }
 }

@@ -1,15 +1,15 @@
-//! What clients set: pauses, skipped files, throttles and paths.
+//! What clients set: pauses, priorities, throttles and paths.
 
 use isogloss_synapse::CommandError;
 
 use super::Library;
 use super::error::Outcome;
-use crate::engine::MIN_TORRENT_THROTTLE;
-use crate::store::{Both, DaemonRecord, TorrentRecord};
+use crate::store::{Both, DaemonRecord, NORMAL_PRIORITY, TorrentRecord};
 
 /// What is `None` stays as it is.
 pub(crate) struct Settings {
     pub(crate) path: Option<String>,
+    pub(crate) priority: Option<u8>,
     pub(crate) throttle: Both<Option<Option<i64>>>,
 }
 
@@ -18,15 +18,23 @@ impl Library {
     pub(crate) async fn set_paused(&mut self, id: &str, paused: bool) -> Outcome {
         let has_failed = self.get(id)?.seen.error.is_some();
         if self.edit(id, |record| record.paused = paused).await? || (has_failed && !paused) {
-            self.adjust(id).await;
+            match !paused && self.get(id)?.has_changed_on_disk() {
+                true => self.reload(id).await,
+                false => self.adjust(id).await,
+            }
         }
         Ok(())
     }
 
-    pub(crate) async fn set_skipped(&mut self, id: &str, file: usize, is_skipped: bool) -> Outcome {
+    pub(crate) async fn set_file_priority(&mut self, id: &str, file: usize, priority: u8) -> Outcome {
         let change = |record: &mut TorrentRecord| {
             record.skipped.remove(&file);
-            record.skipped.extend(is_skipped.then_some(file));
+            record.priorities.remove(&file);
+            match priority {
+                0 => record.skipped.extend([file]),
+                NORMAL_PRIORITY => {}
+                _ => record.priorities.extend([(file, priority)]),
+            }
         };
         if self.edit(id, change).await? {
             self.adjust(id).await;
@@ -55,24 +63,20 @@ impl Library {
             ));
         }
         let throttle = throttled(record.throttle, wanted);
-        if [throttle.up, throttle.down]
-            .iter()
-            .any(|limit| matches!(limit, Some(0..MIN_TORRENT_THROTTLE)))
-        {
-            let least = format!("{MIN_TORRENT_THROTTLE} bytes a second");
-            return Err(CommandError::invalid(format!(
-                "the engine cannot throttle one torrent below {least}"
-            )));
-        }
         let path = settings.path.map(|path| self.relative(&path)).transpose()?;
         let path = path.filter(|path| *path != record.path);
-        let change = |record: &mut TorrentRecord| record.throttle = throttle;
-        if let Some(path) = path {
-            self.move_to(id, path, change).await?;
-        } else if !self.edit(id, change).await? {
-            return Ok(());
+        let needs_reload = path.is_some() || throttle != record.throttle;
+        let change = |record: &mut TorrentRecord| {
+            record.throttle = throttle;
+            record.priority = settings.priority.unwrap_or(record.priority);
+        };
+        match path {
+            Some(path) => self.move_to(id, path, change).await?,
+            None => drop(self.edit(id, change).await?),
         }
-        self.reload(id).await;
+        if needs_reload {
+            self.reload(id).await;
+        }
         Ok(())
     }
 }

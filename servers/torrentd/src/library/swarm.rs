@@ -43,6 +43,13 @@ impl Library {
         Ok(torrent.promise_connection(address))
     }
 
+    /// The engine can only drop all of a torrent's peers. The others are then dialled again.
+    pub(crate) async fn remove_peer(&mut self, id: &str, address: SocketAddr) -> Outcome {
+        self.edit(id, |record| record.peers.retain(|known| *known != address)).await?;
+        self.reload(id).await;
+        Ok(())
+    }
+
     pub(crate) async fn add_tracker(&mut self, id: &str, url: Url) -> Outcome {
         let torrent = self.get(id)?;
         let trackers = &torrent.record.trackers;

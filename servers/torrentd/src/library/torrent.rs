@@ -3,16 +3,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::Meter;
-use crate::engine::{Engine, Loaded, Progress, Resolving, Sample};
+use super::schedule::Standing;
+use crate::disk::{Checking, Disk, Known};
+use crate::engine::{Engine, Loaded, Progress, Resolving, Sample, Task};
 use crate::metainfo::{FileInfo, Metainfo};
 use crate::store::{Both, TorrentRecord};
 
 pub(crate) struct Torrent {
     pub(crate) record: TorrentRecord,
-    pub(crate) metainfo: Option<Metainfo>,
+    pub(crate) metainfo: Option<Arc<Metainfo>>,
     /// The record's `path`, made absolute.
     pub(crate) place: PathBuf,
     /// Its files, with links followed.
@@ -21,6 +24,16 @@ pub(crate) struct Torrent {
     /// When it changed, if that is yet to be published.
     pub(crate) changed_at: Option<SystemTime>,
     pub(super) run: Run,
+    pub(super) known: Known,
+    /// What the store has of that.
+    pub(super) saved: Known,
+    /// Whether `known` has had every file that the daemon made. After a crash it lacks the last ones.
+    pub(super) is_known_whole: bool,
+    /// Whether a client has asked for a check of all, which has yet to end.
+    pub(super) is_doubted: bool,
+    /// Peers to try at the next load, beside those of the record.
+    pub(super) found: Vec<SocketAddr>,
+    pub(super) standing: Standing,
     /// The record holds figures that the store does not.
     pub(super) is_unsaved: bool,
     /// The connection numbers promised to peers that a client has added.
@@ -34,14 +47,20 @@ pub(super) enum Run {
     #[default]
     Idle,
     Resolving(Resolving),
-    Loaded(Loaded),
+    Checking(Checking),
+    Loaded(Running),
+}
+
+pub(super) struct Running {
+    pub(super) loaded: Loaded,
+    pub(super) disk: Arc<Disk>,
+    pub(super) task: Task,
 }
 
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct Seen {
     pub(crate) is_checking: bool,
     pub(crate) error: Option<String>,
-    pub(crate) is_finished: bool,
     pub(crate) pieces: Vec<u8>,
     pub(crate) meter: Meter,
     pub(crate) seeds: u32,
@@ -72,12 +91,18 @@ impl Torrent {
             .unwrap_or_default();
         let mut torrent = Self {
             record,
-            metainfo,
+            metainfo: metainfo.map(Arc::new),
             place: PathBuf::new(),
             claims: BTreeSet::new(),
             seen: Seen::default(),
             changed_at: Some(now),
             run: Run::Idle,
+            known: Known::default(),
+            saved: Known::default(),
+            is_known_whole: false,
+            is_doubted: false,
+            found: Vec::new(),
+            standing: Standing::default(),
             is_unsaved: false,
             promised: BTreeMap::new(),
             next_connection: since_epoch.as_micros() as u64,
@@ -114,6 +139,37 @@ impl Torrent {
         )
     }
 
+    /// Whether all files that are not skipped are here.
+    pub(crate) fn is_finished(&self) -> bool {
+        !self.seen.file_bytes.is_empty() && self.top_priority() == 0
+    }
+
+    /// The highest among the files that are not all here.
+    pub(super) fn top_priority(&self) -> u8 {
+        let unfinished = self.files().filter(|(file, done)| *done < file.size);
+        let priorities = unfinished.map(|(file, _)| self.record.priority_of(file.index));
+        priorities.max().unwrap_or(0)
+    }
+
+    /// The files that it may move and delete.
+    pub(super) fn own_files(&self) -> Vec<&FileInfo> {
+        let files = self.files().map(|(file, _)| file);
+        files.filter(|file| !self.record.foreign.contains(&file.index)).collect()
+    }
+
+    pub(super) fn set_pieces(&mut self, pieces: Vec<u8>) {
+        if let Some(metainfo) = self.metainfo.as_ref().filter(|_| self.seen.pieces != pieces) {
+            let done = |file: &FileInfo| metainfo.bytes_done(file, &pieces);
+            self.seen.file_bytes = metainfo.files.iter().map(done).collect();
+            self.record.bytes_done = self.seen.file_bytes.iter().sum();
+            self.seen.pieces.clone_from(&pieces);
+            // One that came whole with no change to it was the torrent's all along.
+            let is_whole = |file: &FileInfo| file.size > 0 && done(file) == file.size;
+            (self.record.foreign).retain(|index| !metainfo.file(*index).is_some_and(is_whole));
+        }
+        self.known.pieces = pieces;
+    }
+
     pub(super) fn touch(&mut self) {
         self.changed_at = Some(SystemTime::now());
     }
@@ -127,7 +183,7 @@ impl Torrent {
 
     /// Asks the engine how things stand. With `tick`, the time since the last one, rates move on.
     pub(super) fn observe(&mut self, engine: &Engine, tick: Option<Duration>) {
-        let Run::Loaded(loaded) = &self.run else {
+        let Run::Loaded(Running { loaded, .. }) = &self.run else {
             return;
         };
         // Or clients would never hear of a short check.
@@ -136,9 +192,9 @@ impl Torrent {
         }
         let before = self.seen.clone();
         match engine.sample(loaded) {
-            Sample::Checking => {}
+            Sample::Loading => {}
             Sample::Failed(error) => self.fail(error),
-            Sample::Checked(progress) => self.take_in(progress),
+            Sample::Ready(progress) => self.take_in(progress),
         }
         if let Some(elapsed) = tick {
             let peers = self.seen.peers.values_mut().map(|peer| &mut peer.meter);
@@ -190,19 +246,9 @@ impl Torrent {
             .meter
             .read(progress.transferred, &mut self.record.transferred);
         self.seen.is_checking = false;
-        self.seen.is_finished = progress.is_finished;
         self.seen.seeds = progress.seeds;
-        if let Some(metainfo) = self
-            .metainfo
-            .as_ref()
-            .filter(|_| self.seen.pieces != progress.pieces)
-        {
-            let done = |file| metainfo.bytes_done(file, &progress.pieces);
-            self.seen.file_bytes = metainfo.files.iter().map(done).collect();
-            self.seen.pieces = progress.pieces;
-            self.record.bytes_done = self.seen.file_bytes.iter().sum();
-        }
+        self.set_pieces(progress.pieces);
         let completed_at = self.record.completed_at.unwrap_or_else(SystemTime::now);
-        self.record.completed_at = progress.is_finished.then_some(completed_at);
+        self.record.completed_at = self.is_finished().then_some(completed_at);
     }
 }

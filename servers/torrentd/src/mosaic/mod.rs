@@ -48,7 +48,7 @@ fn row(torrent: &Torrent) -> wire::Torrent {
     (row.upload_rate, row.download_rate) = (rate.up, rate.down);
     (row.peers, row.seeds) = (seen.peers.len() as u64, seen.seeds.into());
     (row.paused, row.completed, row.verifying) =
-        (record.paused, seen.is_finished, seen.is_checking);
+        (record.paused, torrent.is_finished(), seen.is_checking);
     row.added_at = seconds(record.added_at);
     row.sequential = true;
     row.access = Access::Owner;
@@ -80,9 +80,12 @@ fn files(torrent: &Torrent) -> Vec<wire::File> {
         let mut file = wire::File::default();
         (file.index, file.path) = (info.index as u64, info.path.clone());
         (file.size, file.bytes_done, file.progress) = (info.size, done, ratio(done, info.size));
-        if torrent.record.skipped.contains(&info.index) {
-            file.priority = Priority::Skip;
-        }
+        file.priority = match torrent.record.priority_of(info.index) {
+            0 => Priority::Skip,
+            1..=3 => Priority::Normal,
+            4 => Priority::High,
+            _ => Priority::Max,
+        };
         file
     });
     files.collect()

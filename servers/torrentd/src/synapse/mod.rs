@@ -13,7 +13,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use crate::library::{Library, Outcome, Settings, SharedLibrary};
 use crate::store::Both;
-use table::{NORMAL_PRIORITY, Published};
+use table::Published;
 
 /// As often as the original pushes its transfer figures.
 const TICK: Duration = Duration::from_millis(500);
@@ -110,10 +110,9 @@ impl Backend for Daemon {
 
     /// The library is not held meanwhile, since a tarball can be large.
     async fn add_files(&self, call: &Call, path: &str, archive: Archive) -> Outcome {
-        let before = self.library.lock().await.identities();
         let unpacked = Defaults.add_files(call, path, archive).await;
         self.run(call, |mut library| async move {
-            library.recheck_replaced(&before).await;
+            library.recheck_changed().await;
             unpacked
         })
         .await
@@ -139,8 +138,8 @@ impl Backend for Daemon {
                 })
                 .await
             }
-            (Some(Resource::File(file)), Some(priority @ (0 | NORMAL_PRIORITY))) => {
-                let skip = |mut library: OwnedMutexGuard<Library>| async move {
+            (Some(Resource::File(file)), Some(priority)) => {
+                let set = |mut library: OwnedMutexGuard<Library>| async move {
                     let found = library
                         .get(&file.torrent_id)?
                         .files()
@@ -150,14 +149,11 @@ impl Backend for Daemon {
                         .0
                         .index;
                     library
-                        .set_skipped(&file.torrent_id, index, priority == 0)
+                        .set_file_priority(&file.torrent_id, index, priority)
                         .await
                 };
-                self.run(call, skip).await
+                self.run(call, set).await
             }
-            (_, Some(priority)) if priority != NORMAL_PRIORITY => Err(CommandError::denied(
-                "the engine has no priorities; a file can only be skipped (0) or fetched (3)",
-            )),
             _ if update
                 .strategy
                 .is_some_and(|strategy| strategy != Strategy::Sequential) =>
@@ -170,6 +166,7 @@ impl Backend for Daemon {
                 let id = update.id.clone();
                 let settings = Settings {
                     path: update.path.clone(),
+                    priority: update.priority,
                     throttle,
                 };
                 self.run(call, |mut library| async move {
@@ -196,9 +193,14 @@ impl Backend for Daemon {
                 })
                 .await
             }
-            _ => Err(CommandError::denied(
-                "the engine cannot disconnect a single peer",
-            )),
+            Resource::Peer(Peer { torrent_id, ip, .. }) => {
+                let address = ip.parse().map_err(|_| CommandError::invalid("the peer is gone"))?;
+                self.run(call, |mut library| async move {
+                    library.remove_peer(&torrent_id, address).await
+                })
+                .await
+            }
+            _ => Err(CommandError::invalid("it cannot be removed")),
         }
     }
 

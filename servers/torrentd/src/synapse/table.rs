@@ -10,8 +10,6 @@ use isogloss_synapse::wire::{self, Resource, Server, Status, Strategy};
 
 use crate::library::{Library, Torrent};
 
-pub(super) const NORMAL_PRIORITY: u8 = 3;
-
 const FREE_SPACE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// What the table holds, so that only differences are written to it.
@@ -96,11 +94,7 @@ fn resources(
             share(done, info.size)
         };
         file.availability = availability(torrent, file.progress);
-        file.priority = if record.skipped.contains(&info.index) {
-            0
-        } else {
-            NORMAL_PRIORITY
-        };
+        file.priority = record.priority_of(info.index);
         file.into()
     });
     let peers = torrent.seen.peers.iter().map(|(address, seen)| {
@@ -138,7 +132,7 @@ fn summary(torrent: &Torrent, modified: SystemTime) -> wire::Torrent {
     (summary.status, summary.error) = (status(torrent), seen.error.clone());
     summary.progress = share(record.bytes_done, torrent.size());
     summary.availability = availability(torrent, summary.progress);
-    summary.strategy = Strategy::Sequential;
+    (summary.strategy, summary.priority) = (Strategy::Sequential, record.priority);
     (summary.rate_up, summary.rate_down) = (rate.up, rate.down);
     (summary.throttle_up, summary.throttle_down) = (record.throttle.up, record.throttle.down);
     (summary.transferred_up, summary.transferred_down) =
@@ -171,8 +165,8 @@ fn status(torrent: &Torrent) -> Status {
         () if seen.is_checking => Status::Hashing,
         () if seen.error.is_some() => Status::Error,
         () if torrent.metainfo.is_none() => Status::Magnet,
-        () if seen.is_finished && rate.up > 0 => Status::Seeding,
-        () if seen.is_finished => Status::Idle,
+        () if torrent.is_finished() && rate.up > 0 => Status::Seeding,
+        () if torrent.is_finished() => Status::Idle,
         () if rate.down > 0 => Status::Leeching,
         () => Status::Pending,
     }

@@ -82,8 +82,6 @@ async fn trackers_come_and_go_and_what_the_engine_cannot_do_is_refused() {
     for command in [
         json!({"type": "UPDATE_TRACKER", "id": tracker}),
         json!({"type": "ADD_PEER", "id": film.id, "ip": format!("0.0.0.0:{own_port}")}),
-        update(json!({"id": film.id, "priority": 5})),
-        update(json!({"id": film.file_id(0), "priority": 5})),
         update(json!({"id": film.id, "strategy": "rarest"})),
         update(json!({"id": film.id, "throttle_up": -1})),
     ] {
@@ -93,10 +91,6 @@ async fn trackers_come_and_go_and_what_the_engine_cannot_do_is_refused() {
             "{command}"
         );
     }
-    assert_eq!(
-        rpc.update(json!({"id": film.id, "throttle_up": 100})).await,
-        "INVALID_REQUEST"
-    );
     assert_eq!(rpc.get(&film.id).await["throttle_up"], json!(null));
     rpc.ask(json!({"type": "REMOVE_RESOURCE", "id": tracker}))
         .await;
@@ -116,8 +110,7 @@ async fn bad_torrents_and_magnets_are_refused_and_touch_nothing() {
         info("6:lengthi1e4:name1:a12:piece lengthi0e"),
         info("6:lengthi99999999999999e4:name1:a12:piece lengthi1e"),
         info(&format!("5:filesl{huge}e4:name1:a12:piece lengthi1e")),
-        Fixture::new("..", &[("a", 1)]).metainfo(&[]),
-        Fixture::new(daemon.path("web").to_str().unwrap(), &[("a", 1)]).metainfo(&[]),
+        format!("d4:infod1:x{}", "l".repeat(100_000) + &"e".repeat(100_002)).into(),
         Fixture::new("name", &[("../../a", 1)]).metainfo(&[]),
     ] {
         assert_eq!(
@@ -159,8 +152,9 @@ async fn bad_torrents_and_magnets_are_refused_and_touch_nothing() {
 async fn a_torrent_whose_files_cannot_be_opened_shows_the_error_until_it_is_resumed() {
     let daemon = Daemon::start().await;
     let (film, mut rpc) = (Fixture::single("film.bin", 1000), Rpc::open(&daemon).await);
+    rpc.upload(&film.metainfo(&[]), json!({"start": false})).await;
     std::fs::create_dir(daemon.path("downloads/film.bin")).unwrap();
-    rpc.upload(&film.metainfo(&[]), json!({})).await;
+    rpc.tell(json!({"type": "RESUME_TORRENT", "id": film.id})).await;
     let failed = rpc
         .until(&film.id, |torrent| torrent["status"] == "error")
         .await;
@@ -198,7 +192,7 @@ async fn a_private_torrent_has_one_tracker_in_use() {
 }
 
 #[tokio::test]
-async fn dns_can_be_purged_but_a_peer_cannot_be_removed() {
+async fn dns_can_be_purged_and_a_peer_removed() {
     let (seeder, leecher) = tokio::join!(Daemon::start(), Daemon::start());
     let (album, mut rpc) = (Fixture::album(), Rpc::open(&leecher).await);
     assert_eq!(rpc.tell(json!({"type": "PURGE_DNS"})).await, None);
@@ -209,11 +203,11 @@ async fn dns_can_be_purged_but_a_peer_cannot_be_removed() {
         .await;
     let peer = rpc.add_peer(&album.id, &seeder).await;
     rpc.until(&album.id, |torrent| torrent["peers"] == 1).await;
-    let refusal = rpc
-        .ask(json!({"type": "REMOVE_RESOURCE", "id": peer}))
-        .await;
-    assert_eq!(refusal["type"], "PERMISSION_DENIED");
-    assert_eq!(rpc.ids("peer").await, [peer]);
+    let removed = rpc.ask(json!({"type": "REMOVE_RESOURCE", "id": peer})).await;
+    assert_eq!(removed["type"], "RESOURCES_REMOVED");
+    assert!(rpc.ids("peer").await.is_empty());
+    let mut seeding = Rpc::open(&seeder).await;
+    seeding.until(&album.id, |torrent| torrent["peers"] == 0).await;
 }
 
 #[tokio::test]
@@ -240,4 +234,17 @@ async fn skipped_files_trackers_and_the_servers_throttle_survive_a_crash() {
         [&server["throttle_up"], &server["throttle_down"]],
         [70_000, 9000]
     );
+}
+
+#[tokio::test]
+async fn a_read_on_a_new_connection_sees_a_command_that_got_no_answer() {
+    let daemon = Daemon::start().await;
+    let (film, mut rpc) = (Fixture::single("film.bin", 1000), Rpc::open(&daemon).await);
+    rpc.seed(&film, &[]).await;
+    for (command, status) in [("PAUSE_TORRENT", "paused"), ("RESUME_TORRENT", "idle")].repeat(10) {
+        let mut first = Rpc::open(&daemon).await;
+        first.send(json!({"type": command, "id": film.id})).await;
+        first.close().await;
+        assert_eq!(Rpc::open(&daemon).await.get(&film.id).await["status"], status);
+    }
 }

@@ -54,6 +54,14 @@ impl Fixture {
         self
     }
 
+    /// With other bytes, as many, in place of a part of its names.
+    pub(crate) fn respelled(mut self, from: &str, to: &[u8]) -> Self {
+        let at = self.info.windows(to.len()).position(|it| it == from.as_bytes());
+        self.info[at.unwrap()..][..to.len()].copy_from_slice(to);
+        self.id = hex::encode_upper(Sha1::digest(&self.info));
+        self
+    }
+
     /// A single file of this name and size, with other bytes than [`Self::single`] gives it.
     pub(crate) fn namesake(name: &str, size: usize) -> Self {
         let files = vec![(name.into(), noise("namesake", size))];

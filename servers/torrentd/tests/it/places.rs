@@ -260,3 +260,64 @@ async fn no_path_leaves_the_download_directory() {
     assert_says(&rpc.ask(move_to(&film, "back")).await["reason"], "outside");
     assert_on_disk(&daemon, "web/films", &film);
 }
+
+#[tokio::test]
+async fn a_file_that_holds_something_else_is_never_changed_moved_or_deleted() {
+    let (seeder, mut daemon) = tokio::join!(Daemon::start(), Daemon::start());
+    let [before, meanwhile] = ["before", "meanwhile"].map(|name| Fixture::single(name, 100_000));
+    let paths = ["before", "meanwhile"].map(|name| daemon.path("downloads").join(name));
+    let (mut seeding, mut rpc) = (Rpc::open(&seeder).await, Rpc::open(&daemon).await);
+    fs::write(&paths[0], "my notes").unwrap();
+    for torrent in [&before, &meanwhile] {
+        seeding.seed(torrent, &[]).await;
+        rpc.upload(&torrent.metainfo(&[]), json!({"start": false})).await;
+        rpc.add_peer(&torrent.id, &seeder).await;
+    }
+    assert!(!paths[1].exists());
+    fs::write(&paths[1], "my notes").unwrap();
+    for torrent in [&before, &meanwhile] {
+        rpc.tell(json!({"type": "RESUME_TORRENT", "id": torrent.id})).await;
+        assert_says(&rpc.until_status(&torrent.id, "error").await["error"], "holds something else");
+    }
+
+    daemon.crash_and_restart().await;
+    let mut rpc = Rpc::open(&daemon).await;
+    rpc.until_status(&before.id, "error").await;
+    rpc.ask(remove_with_data(&before)).await;
+    rpc.ask(move_to(&meanwhile, "elsewhere")).await;
+    rpc.until_status(&meanwhile.id, "idle").await;
+    assert_on_disk(&daemon, "downloads/elsewhere", &meanwhile);
+    assert_eq!(paths.map(|it| fs::read_to_string(it).unwrap()), ["my notes"; 2]);
+}
+
+#[tokio::test]
+async fn another_clients_unfinished_files_are_finished() {
+    let (seeder, daemon) = tokio::join!(Daemon::start(), Daemon::start());
+    let show = Fixture::new("show", &[("begun", 100_000), ("reserved", 100_000)]);
+    Rpc::open(&seeder).await.seed(&show, &[]).await;
+    fs::create_dir(daemon.path("downloads/show")).unwrap();
+    fs::write(daemon.path("downloads/show/begun"), &show.files[0].1[..40_000]).unwrap();
+    fs::write(daemon.path("downloads/show/reserved"), vec![0; 100_000]).unwrap();
+    let mut rpc = Rpc::open(&daemon).await;
+    rpc.upload(&show.metainfo(&[]), json!({})).await;
+    rpc.add_peer(&show.id, &seeder).await;
+    rpc.until_status(&show.id, "idle").await;
+    assert_on_disk(&daemon, "downloads", &show);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn few_of_a_torrents_files_are_open_at_once() {
+    let (seeder, daemon) = tokio::join!(Daemon::start(), Daemon::start());
+    let names = Vec::from_iter((0..5000).map(|n| n.to_string()));
+    let many = Fixture::new("many", &Vec::from_iter(names.iter().map(|it| (&**it, 50))));
+    Rpc::open(&seeder).await.seed(&many, &[]).await;
+    let mut rpc = Rpc::open(&daemon).await;
+    rpc.upload(&many.metainfo(&[]), json!({})).await;
+    rpc.add_peer(&many.id, &seeder).await;
+    rpc.until_status(&many.id, "idle").await;
+    assert_on_disk(&daemon, "downloads", &many);
+    for daemon in [&seeder, &daemon] {
+        assert!(daemon.process("fd").read_dir().unwrap().count() < 200);
+    }
+}

@@ -75,6 +75,12 @@ impl Daemon {
         soon(self.child.wait()).await.unwrap()
     }
 
+    /// What Linux tells of the process.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn process(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.child.id().unwrap()).into()
+    }
+
     pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.home
             .as_ref()

@@ -1,13 +1,18 @@
 //! Reading `.torrent` files and magnet links, which are checked here before the engine sees them.
 
+mod names;
+mod outer;
+
 use std::net::SocketAddr;
-use std::path::{Component, Path};
+use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 use isogloss_core::Bytes;
-use librqbit::ByteBuf;
 use librqbit_core::Id20;
 use url::Url;
+
+pub(crate) use names::Naming;
+use outer::Outer;
 
 /// Synapse counts them in a byte.
 pub(crate) const MAX_TRACKERS: usize = 255;
@@ -20,8 +25,6 @@ pub(crate) struct Metainfo {
     pub(crate) info_hash: [u8; 20],
     /// One component of a path.
     pub(crate) name: String,
-    /// Whether `name` is a directory that holds the files, or the one file itself.
-    pub(crate) is_directory: bool,
     /// Without the padding files.
     pub(crate) files: Vec<FileInfo>,
     pub(crate) size: u64,
@@ -33,6 +36,7 @@ pub(crate) struct Metainfo {
     pub(crate) trackers: Vec<Url>,
     /// A `.torrent` file of the `info` alone, so that the engine knows no tracker but those it is given.
     pub(crate) bare: Bytes,
+    hashes: Bytes,
 }
 
 pub(crate) struct FileInfo {
@@ -42,7 +46,7 @@ pub(crate) struct FileInfo {
     pub(crate) path: String,
     pub(crate) size: u64,
     /// Where it starts, in all files laid end to end.
-    offset: u64,
+    pub(crate) offset: u64,
 }
 
 pub(crate) struct Magnet {
@@ -53,14 +57,12 @@ pub(crate) struct Magnet {
 }
 
 impl Metainfo {
-    pub(crate) fn parse(bytes: &[u8]) -> Result<Self> {
-        let torrent = librqbit::torrent_from_bytes(bytes)?;
-        let text = |bytes: &ByteBuf<'_>| shortened(&String::from_utf8_lossy(bytes.as_ref()));
-        let trackers = tracker_urls(
-            torrent
-                .iter_announce()
-                .map(|url| String::from_utf8_lossy(url.as_ref())),
-        );
+    pub(crate) fn parse(bytes: &[u8], naming: Naming) -> Result<Self> {
+        let outer = Outer::read(bytes).map_err(anyhow::Error::msg)?;
+        let bare = Bytes::from([b"d4:info", outer.info, b"e"].concat());
+        let torrent = librqbit::torrent_from_bytes(&bare)?;
+        let text = |bytes| shortened(&String::from_utf8_lossy(bytes));
+        let trackers = tracker_urls(outer.trackers.iter().map(|it| String::from_utf8_lossy(it)));
         let info = torrent.info.data;
 
         // The engine divides by these and indexes with them unchecked.
@@ -83,8 +85,16 @@ impl Metainfo {
             "it has more than {MAX_FILES} files"
         );
 
+        let in_paths = info.files.iter().flatten().flat_map(|file| &file.path);
+        let mut names = in_paths.chain(info.name.iter().filter(|_| info.files.is_none()));
+        ensure!(
+            !names.any(|name| name.as_ref().iter().any(|it| b"/\\".contains(it))),
+            "a file's name holds the byte of `/` or `\\`, as some Shift-JIS characters do, and the engine takes no such torrent"
+        );
+
         let info = info.validate()?;
-        let name = info.name().context("it has no name")?.into_owned();
+        let (raw, guess) = (info.info().name.as_ref().zip(info.name())).context("it has no name")?;
+        let name = naming.name(raw.as_ref(), &guess);
         let is_directory = info.info().files.is_some();
         let mut files = Vec::new();
         for (index, file) in info.iter_file_details_ext().enumerate() {
@@ -93,16 +103,9 @@ impl Metainfo {
                 continue;
             }
             let mut parts = Vec::from_iter(is_directory.then(|| name.clone()));
-            parts.extend(
-                file.filename
-                    .to_vec()
-                    .into_iter()
-                    .filter(|part| !part.is_empty()),
-            );
-            ensure!(
-                parts.iter().all(|part| is_plain_name(part)),
-                "a name in it is not that of a file"
-            );
+            let names = (file.filename.iter_components_bytes()).zip(file.filename.iter_components());
+            let names = names.filter(|(raw, _)| !raw.is_empty());
+            parts.extend(names.map(|(raw, guess)| naming.name(raw, &guess)));
             files.push(FileInfo {
                 index,
                 path: parts.join("/"),
@@ -111,22 +114,55 @@ impl Metainfo {
             });
         }
         ensure!(!files.is_empty(), "it has no files");
+        names::make_unique(&mut files);
         Ok(Self {
             info_hash: torrent.info_hash.0,
             name,
-            is_directory,
             files,
             size,
             pieces: info.lengths().total_pieces(),
             piece_size: info.info().piece_length,
             private: info.info().private,
-            creator: torrent.created_by.as_ref().map(text),
-            comment: torrent.comment.as_ref().map(text),
+            creator: outer.creator.map(text),
+            comment: outer.comment.map(text),
             trackers,
-            bare: [b"d4:info", torrent.info.raw_bytes.as_ref(), b"e"]
-                .concat()
-                .into(),
+            hashes: bare.slice_ref(info.info().pieces.as_ref()),
+            bare: bare.clone(),
         })
+    }
+
+    pub(crate) fn file(&self, index: usize) -> Option<&FileInfo> {
+        let at = self.files.binary_search_by_key(&index, |file| file.index);
+        at.ok().map(|at| &self.files[at])
+    }
+
+    pub(crate) fn hash_of(&self, piece: u64) -> &[u8] {
+        &self.hashes[piece as usize * 20..][..20]
+    }
+
+    /// The pieces that hold the first `bytes` of a file.
+    pub(crate) fn pieces_of(&self, file: &FileInfo, bytes: u64) -> Range<u64> {
+        let size = u64::from(self.piece_size);
+        match bytes {
+            0 => 0..0,
+            _ => file.offset / size..(file.offset + bytes).div_ceil(size),
+        }
+    }
+
+    /// A piece as stretches of files. Padding has no file.
+    pub(crate) fn parts_of(&self, piece: u64) -> Vec<(Option<&FileInfo>, Range<u64>)> {
+        let size = u64::from(self.piece_size);
+        let (mut at, end) = (piece * size, self.size.min((piece + 1) * size));
+        let first = self.files.partition_point(|it| it.offset + it.size <= at);
+        let mut parts = Vec::new();
+        for file in self.files[first..].iter().take_while(|it| it.offset < end) {
+            let (start, stop) = (at.max(file.offset), end.min(file.offset + file.size));
+            parts.push((None, at..start));
+            parts.push((Some(file), start - file.offset..stop - file.offset));
+            at = stop;
+        }
+        parts.push((None, at..end));
+        parts
     }
 
     /// How many trackers the engine uses, from the first on.
@@ -142,14 +178,9 @@ impl Metainfo {
             file.offset + file.size,
             u64::from(self.piece_size),
         );
-        let is_here = |piece: &u64| {
-            pieces
-                .get((piece / 8) as usize)
-                .is_some_and(|byte| byte & (0x80 >> (piece % 8)) != 0)
-        };
         let overlap = |piece: u64| end.min((piece + 1) * size) - start.max(piece * size);
-        (start / size..end.div_ceil(size))
-            .filter(is_here)
+        (self.pieces_of(file, file.size))
+            .filter(|piece| has_piece(pieces, *piece))
             .map(overlap)
             .sum()
     }
@@ -190,6 +221,16 @@ impl Magnet {
     }
 }
 
+/// Where a piece stands in a field of bits: the byte, and the bit in it.
+pub(crate) fn piece_bit(piece: u64) -> (usize, u8) {
+    ((piece / 8) as usize, 0x80 >> (piece % 8))
+}
+
+pub(crate) fn has_piece(pieces: &[u8], piece: u64) -> bool {
+    let (byte, bit) = piece_bit(piece);
+    pieces.get(byte).is_some_and(|byte| byte & bit != 0)
+}
+
 pub(crate) fn magnet_link(info_hash: [u8; 20], name: Option<&str>, trackers: &[Url]) -> String {
     let start = format!("magnet:?xt=urn:btih:{}", hex::encode(info_hash));
     let mut link = url::form_urlencoded::Serializer::for_suffix(start, "magnet:?".len());
@@ -207,11 +248,6 @@ fn tracker_urls(texts: impl Iterator<Item = impl AsRef<str>>) -> Vec<Url> {
         }
     }
     urls
-}
-
-fn is_plain_name(name: &str) -> bool {
-    let first = Path::new(name).components().next();
-    first == Some(Component::Normal(name.as_ref())) && !name.contains(['\\', '\0'])
 }
 
 fn shortened(text: &str) -> String {
