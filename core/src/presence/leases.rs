@@ -79,7 +79,10 @@ impl Leases {
         for change in changes {
             let applied = Place::read(change.key()).and_then(|place| match change.value() {
                 Some(value) => self.put(place, value, own, &mut news),
-                None => Some(self.delete(place, &mut news)),
+                None => {
+                    self.delete(place, &mut news);
+                    Some(())
+                }
             });
             if applied.is_none() {
                 tracing::warn!("ignoring a row of presence that cannot be read");

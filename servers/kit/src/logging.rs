@@ -54,7 +54,9 @@ pub(crate) fn start(default_filter: &str) {
     // We report the broker's faults ourselves, once each.
     for silence in default_filter.split(',').chain(["async_nats=off"]) {
         let is_named = |target| filter.to_string().contains(target);
-        if let (Some(false), Ok(silence)) = (silence.strip_suffix("=off").map(is_named), silence.parse()) {
+        if let (Some(false), Ok(silence)) =
+            (silence.strip_suffix("=off").map(is_named), silence.parse())
+        {
             filter = filter.add_directive(silence);
         }
     }

@@ -136,9 +136,11 @@ async fn outside_events_need_a_proved_right_live_and_replayed() {
         ("bob", "plain", false, &[2, 5]),
         ("", "granted", true, &[1, 2, 5]),
     ] {
-        let token = has_token
-            .then(|| token(json!({"channel": channel})))
-            .unwrap_or_default();
+        let token = if has_token {
+            token(json!({"channel": channel}))
+        } else {
+            String::new()
+        };
         let asked = json!({"channel": channel, "token": token, "recover": true});
         let mut live = world.connect(json!({"sub": user})).await;
         live.ask("subscribe", asked.clone()).await;

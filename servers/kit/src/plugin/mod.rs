@@ -80,9 +80,11 @@ pub struct Watch {
     pub(crate) path: String,
     pub(crate) headers: Vec<(&'static str, String)>,
     pub(crate) messages: Vec<String>,
-    pub(crate) reply: Box<dyn Fn(&[u8]) -> Option<String> + Send + Sync>,
+    pub(crate) reply: Box<Reply>,
     pub(crate) is_event_stream: bool,
 }
+
+type Reply = dyn Fn(&[u8]) -> Option<String> + Send + Sync;
 
 /// The arguments of two commands, the first of which shows what the second sends.
 #[derive(Debug)]
