@@ -10,7 +10,11 @@ use outer::Outer;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let Ok(read) = Outer::read(file) else { return };
-    let texts = read.trackers.iter().chain(&read.creator).chain(&read.comment);
+    let texts = read
+        .trackers
+        .iter()
+        .chain(&read.creator)
+        .chain(&read.comment);
     assert!(texts.map(|it| it.len()).sum::<usize>() + read.info.len() < file.len());
     // The hash must depend on nothing that stands around `info`.
     let bare = [b"d4:info", read.info, b"e"].concat();

@@ -176,7 +176,10 @@ impl TorrentRecord {
     }
 
     pub(crate) fn put_pieces(&self, known: &Known) -> Change {
-        Change::put(format!("pieces {}", self.id()), serde_json::json!(known).to_string())
+        Change::put(
+            format!("pieces {}", self.id()),
+            serde_json::json!(known).to_string(),
+        )
     }
 
     /// 0 if it is skipped.

@@ -52,8 +52,15 @@ impl Check {
                 pieces.extend(metainfo.pieces_of(file, stamp.map_or(0, |it| it.size)));
             }
         }
-        verdict.known = Known { pieces: here, stamps };
-        Self { disk, verdict, pieces }
+        verdict.known = Known {
+            pieces: here,
+            stamps,
+        };
+        Self {
+            disk,
+            verdict,
+            pieces,
+        }
     }
 
     /// Gives the verdict at once if nothing need be read.
@@ -106,7 +113,13 @@ impl Check {
         stamp.map_or(0, |it| it.size)
     }
 
-    fn read(&self, file: &FileInfo, at: u64, bytes: &mut [u8], with_data: &mut Vec<usize>) -> Result<()> {
+    fn read(
+        &self,
+        file: &FileInfo,
+        at: u64,
+        bytes: &mut [u8],
+        with_data: &mut Vec<usize>,
+    ) -> Result<()> {
         (self.disk.read(file.index, at, bytes)).context("the data cannot be checked")?;
         if with_data.last() != Some(&file.index) && bytes.iter().any(|it| *it != 0) {
             with_data.push(file.index);

@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 pub(crate) use check::{Check, Checking, Verdict};
 pub(crate) use handles::Handles;
 use handles::Key;
-use known::{Stamp, Stamps};
 pub(crate) use known::{Known, survey};
+use known::{Stamp, Stamps};
 
 use crate::metainfo::{FileInfo, Metainfo};
 
@@ -99,7 +99,8 @@ impl Disk {
     pub(crate) fn make_empty_files(&self, is_wanted: impl Fn(&FileInfo) -> bool) -> Result<()> {
         for file in &self.metainfo.files {
             if file.size == 0 && is_wanted(file) && !self.stamps.lock().contains_key(&file.index) {
-                (self.open_file(file, true)).with_context(|| format!("cannot make {}", file.path))?;
+                (self.open_file(file, true))
+                    .with_context(|| format!("cannot make {}", file.path))?;
             }
         }
         Ok(())
@@ -113,8 +114,14 @@ impl Disk {
         work: impl FnOnce(&mut File) -> Result<()>,
     ) -> Result<()> {
         let (disk, index) = (self.id, file.index);
-        let key = Key { disk, index, is_writable };
-        let handle = self.handles.get(key, || self.open_file(file, is_writable))?;
+        let key = Key {
+            disk,
+            index,
+            is_writable,
+        };
+        let handle = self
+            .handles
+            .get(key, || self.open_file(file, is_writable))?;
         let mut opened = handle.lock();
         opened.seek(SeekFrom::Start(offset))?;
         work(&mut opened)

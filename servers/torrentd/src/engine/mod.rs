@@ -199,7 +199,9 @@ impl Engine {
         });
         let Some(is_live) = is_live else { return false };
         let adjusted = async {
-            self.session.update_only_files(&torrent.0, &task.files).await?;
+            self.session
+                .update_only_files(&torrent.0, &task.files)
+                .await?;
             match (is_live, task.is_paused) {
                 (true, true) => self.session.pause(&torrent.0).await,
                 (false, false) => self.session.unpause(&torrent.0).await,

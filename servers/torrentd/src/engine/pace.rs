@@ -32,7 +32,10 @@ impl Pace {
         let (next_at, is_released) = (Instant::now(), false);
         Some(Self {
             bytes_per_second: low.max(1) as f64,
-            state: Mutex::new(State { next_at, is_released }),
+            state: Mutex::new(State {
+                next_at,
+                is_released,
+            }),
             released: Condvar::new(),
         })
     }

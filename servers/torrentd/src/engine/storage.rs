@@ -36,7 +36,11 @@ pub(super) struct Storage {
 impl Factory {
     pub(super) fn new(disk: &Arc<Disk>, pieces: &[u8], throttle: Both<Option<i64>>) -> Self {
         let (disk, pieces) = (Arc::clone(disk), Arc::new(Mutex::new(pieces.into())));
-        Self { disk, pieces, throttle }
+        Self {
+            disk,
+            pieces,
+            throttle,
+        }
     }
 
     fn storage(&self, is_loading: bool) -> Storage {

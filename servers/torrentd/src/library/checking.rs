@@ -17,7 +17,9 @@ const PATIENCE: Duration = Duration::from_secs(1);
 impl Library {
     pub(crate) async fn validate(&mut self, id: &str) -> Outcome {
         if self.get(id)?.metainfo.is_none() {
-            return Err(CommandError::invalid("a magnet has nothing to validate yet"));
+            return Err(CommandError::invalid(
+                "a magnet has nothing to validate yet",
+            ));
         }
         self.unload(id).await;
         let torrent = self.torrents.get_mut(id).ok_or_else(|| unknown(id))?;
@@ -34,7 +36,8 @@ impl Library {
 
     /// Loads the torrents whose checks have ended.
     pub(super) async fn take_verdicts(&mut self) {
-        for id in self.ids_where(|it| matches!(&it.run, Run::Checking(check) if !check.is_empty())) {
+        for id in self.ids_where(|it| matches!(&it.run, Run::Checking(check) if !check.is_empty()))
+        {
             if self.await_verdict(&id, Instant::now()).await {
                 self.load(&id).await;
             }
@@ -66,7 +69,12 @@ impl Library {
 
     /// A file that the daemon did not make is foreign if it holds data, and no piece of it is right.
     pub(super) async fn accept(&mut self, id: &str, verdict: Verdict) -> Result<()> {
-        let Verdict { known, changed, recognised, differing } = verdict;
+        let Verdict {
+            known,
+            changed,
+            recognised,
+            differing,
+        } = verdict;
         let torrent = self.get(id)?;
         let mut foreign = torrent.record.foreign.clone();
         foreign.retain(|index| known.stamps.contains_key(index) && !recognised.contains(index));
@@ -78,10 +86,20 @@ impl Library {
                 foreign.insert(*index);
             }
         }
-        let mut doomed = differing.intersection(&changed).filter(|it| !foreign.contains(it));
-        if let Some(first) = doomed.next().and_then(|it| torrent.metainfo.as_ref()?.file(*it)) {
+        let mut doomed = differing
+            .intersection(&changed)
+            .filter(|it| !foreign.contains(it));
+        if let Some(first) = doomed
+            .next()
+            .and_then(|it| torrent.metainfo.as_ref()?.file(*it))
+        {
             let (file, others) = (&first.path, doomed.count());
-            tracing::warn!(id, file, others, "a file holds data that is not right, and will be fetched over");
+            tracing::warn!(
+                id,
+                file,
+                others,
+                "a file holds data that is not right, and will be fetched over"
+            );
         }
         self.edit(id, |record| record.foreign = foreign).await?;
         let torrent = self.torrents.get_mut(id).context("the torrent is gone")?;

@@ -87,7 +87,11 @@ impl Library {
         };
         let open = || Disk::open(&self.download_dir, &torrent.place, metainfo, &self.handles);
         let (disk, nothing) = (Arc::new(block_in_place(open)?), Known::default());
-        let trusted = if torrent.is_doubted { &nothing } else { &torrent.known };
+        let trusted = if torrent.is_doubted {
+            &nothing
+        } else {
+            &torrent.known
+        };
         match Check::new(Arc::clone(&disk), trusted).start() {
             Ok(verdict) => self.accept(id, verdict).await?,
             Err(checking) => return Ok(Run::Checking(checking)),
@@ -100,12 +104,16 @@ impl Library {
         make_empty_files(&disk, &task)?;
         let Torrent { record, known, .. } = torrent;
         known.stamps = disk.stamps();
-        let loaded = self.engine.load(record, &task, &disk, &known.pieces, &found);
+        let loaded = self
+            .engine
+            .load(record, &task, &disk, &known.pieces, &found);
         let loaded = loaded.await?;
         Ok(Run::Loaded(Running { loaded, disk, task }))
     }
 }
 
 fn make_empty_files(disk: &Disk, task: &Task) -> Result<()> {
-    block_in_place(|| disk.make_empty_files(|file| !task.is_paused && task.files.contains(&file.index)))
+    block_in_place(|| {
+        disk.make_empty_files(|file| !task.is_paused && task.files.contains(&file.index))
+    })
 }

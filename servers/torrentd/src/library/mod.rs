@@ -83,7 +83,9 @@ impl Library {
         };
         for (record, metainfo, known) in torrents {
             let id = record.id();
-            let metainfo = metainfo.map(|bytes| Metainfo::parse(&bytes, record.naming)).transpose();
+            let metainfo = metainfo
+                .map(|bytes| Metainfo::parse(&bytes, record.naming))
+                .transpose();
             let metainfo =
                 metainfo.with_context(|| format!("the stored `metainfo {id}` cannot be read"))?;
             let mut torrent = Torrent::new(record, metainfo, &library.download_dir);

@@ -83,7 +83,11 @@ impl Library {
         self.admit(to, metainfo, false)?;
         block_in_place(|| {
             files::check_confined(&self.download_dir, from, metainfo)?;
-            files::check_vacant(from, &absolute(&self.download_dir, to), &torrent.own_files())
+            files::check_vacant(
+                from,
+                &absolute(&self.download_dir, to),
+                &torrent.own_files(),
+            )
         })
     }
 }

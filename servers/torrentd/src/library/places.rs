@@ -13,8 +13,8 @@ use tokio::task::block_in_place;
 use super::error::Outcome;
 use super::{Library, Torrent};
 use crate::disk::{self, files};
-use crate::store::TorrentRecord;
 use crate::metainfo::{FileInfo, Metainfo, Naming};
+use crate::store::TorrentRecord;
 
 /// Files that other torrents have too, by index, each with one of those torrents.
 type Shared<'a> = BTreeMap<usize, (&'a FileInfo, &'a Torrent)>;
@@ -94,7 +94,9 @@ impl Library {
             return Vec::new();
         };
         let shared = self.shared(place, metainfo).into_keys();
-        shared.filter(|index| record.borrowed.contains(index)).collect()
+        shared
+            .filter(|index| record.borrowed.contains(index))
+            .collect()
     }
 
     /// Deletes those of a torrent's own files that no other has.

@@ -26,10 +26,12 @@ impl Library {
         let unusable = |error| {
             CommandError::transfer_failed(format!("Invalid torrent file uploaded, {error:#}"))
         };
-        let metainfo = block_in_place(|| Metainfo::parse(&bytes, Naming::Utf8)).map_err(unusable)?;
+        let metainfo =
+            block_in_place(|| Metainfo::parse(&bytes, Naming::Utf8)).map_err(unusable)?;
         let mut record = self.new_record(metainfo.info_hash, &options)?;
         record.trackers = metainfo.trackers.clone();
-        let metainfo = (self.settle_in(&mut record, &bytes, metainfo, options.import)).map_err(invalid)?;
+        let metainfo =
+            (self.settle_in(&mut record, &bytes, metainfo, options.import)).map_err(invalid)?;
         self.write(vec![record.put_metainfo(bytes), record.put()])
             .await?;
         Ok(self.insert(record, Some(metainfo)).await)
@@ -72,7 +74,8 @@ impl Library {
         let mut record = self.get(id)?.record.clone();
         record.naming = Naming::Utf8;
         let metainfo = self.settle_in(&mut record, &bytes, metainfo, false)?;
-        self.write(vec![record.put_metainfo(bytes), record.put()]).await?;
+        self.write(vec![record.put_metainfo(bytes), record.put()])
+            .await?;
         let torrent = self.torrents.get_mut(id).context("the torrent is gone")?;
         (torrent.record, torrent.metainfo) = (record, Some(Arc::new(metainfo)));
         (torrent.found, torrent.seen.is_checking) = (peers, true);

@@ -40,11 +40,20 @@ impl Library {
             if let Run::Loaded(running) = &torrent.run {
                 torrent.known.stamps = running.disk.stamps();
             }
-            if let Some(metainfo) = torrent.metainfo.as_ref().filter(|_| torrent.known != torrent.saved) {
+            if let Some(metainfo) = torrent
+                .metainfo
+                .as_ref()
+                .filter(|_| torrent.known != torrent.saved)
+            {
                 let (id, known, saved) = (id.clone(), torrent.known.clone(), torrent.saved.clone());
                 let (place, metainfo) = (torrent.place.clone(), Arc::clone(metainfo));
                 // It fails if the files have moved meanwhile, and is then due again.
-                jobs.push(move || known.sync(&saved, &place, &metainfo).ok().map(|()| (id, known)));
+                jobs.push(move || {
+                    known
+                        .sync(&saved, &place, &metainfo)
+                        .ok()
+                        .map(|()| (id, known))
+                });
             }
         }
         if !jobs.is_empty() {

@@ -26,7 +26,12 @@ impl Library {
         Ok(())
     }
 
-    pub(crate) async fn set_file_priority(&mut self, id: &str, file: usize, priority: u8) -> Outcome {
+    pub(crate) async fn set_file_priority(
+        &mut self,
+        id: &str,
+        file: usize,
+        priority: u8,
+    ) -> Outcome {
         let change = |record: &mut TorrentRecord| {
             record.skipped.remove(&file);
             record.priorities.remove(&file);

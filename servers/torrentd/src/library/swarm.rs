@@ -45,7 +45,8 @@ impl Library {
 
     /// The engine can only drop all of a torrent's peers. The others are then dialled again.
     pub(crate) async fn remove_peer(&mut self, id: &str, address: SocketAddr) -> Outcome {
-        self.edit(id, |record| record.peers.retain(|known| *known != address)).await?;
+        self.edit(id, |record| record.peers.retain(|known| *known != address))
+            .await?;
         self.reload(id).await;
         Ok(())
     }

@@ -154,11 +154,17 @@ impl Torrent {
     /// The files that it may move and delete.
     pub(super) fn own_files(&self) -> Vec<&FileInfo> {
         let files = self.files().map(|(file, _)| file);
-        files.filter(|file| !self.record.foreign.contains(&file.index)).collect()
+        files
+            .filter(|file| !self.record.foreign.contains(&file.index))
+            .collect()
     }
 
     pub(super) fn set_pieces(&mut self, pieces: Vec<u8>) {
-        if let Some(metainfo) = self.metainfo.as_ref().filter(|_| self.seen.pieces != pieces) {
+        if let Some(metainfo) = self
+            .metainfo
+            .as_ref()
+            .filter(|_| self.seen.pieces != pieces)
+        {
             let done = |file: &FileInfo| metainfo.bytes_done(file, &pieces);
             self.seen.file_bytes = metainfo.files.iter().map(done).collect();
             self.record.bytes_done = self.seen.file_bytes.iter().sum();

@@ -93,7 +93,8 @@ impl Metainfo {
         );
 
         let info = info.validate()?;
-        let (raw, guess) = (info.info().name.as_ref().zip(info.name())).context("it has no name")?;
+        let (raw, guess) =
+            (info.info().name.as_ref().zip(info.name())).context("it has no name")?;
         let name = naming.name(raw.as_ref(), &guess);
         let is_directory = info.info().files.is_some();
         let mut files = Vec::new();
@@ -103,7 +104,8 @@ impl Metainfo {
                 continue;
             }
             let mut parts = Vec::from_iter(is_directory.then(|| name.clone()));
-            let names = (file.filename.iter_components_bytes()).zip(file.filename.iter_components());
+            let names =
+                (file.filename.iter_components_bytes()).zip(file.filename.iter_components());
             let names = names.filter(|(raw, _)| !raw.is_empty());
             parts.extend(names.map(|(raw, guess)| naming.name(raw, &guess)));
             files.push(FileInfo {

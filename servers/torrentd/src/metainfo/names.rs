@@ -65,7 +65,9 @@ pub(super) fn make_unique(files: &mut [FileInfo]) {
 
 /// The name with a hash of `cause` before its extension, and cut to fit.
 fn marked(name: &str, cause: &[u8]) -> String {
-    let dot = name.rfind('.').filter(|at| name.len() - at <= MAX_EXTENSION_BYTES);
+    let dot = name
+        .rfind('.')
+        .filter(|at| name.len() - at <= MAX_EXTENSION_BYTES);
     let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
     let end = format!("~{}{extension}", hex::encode(&Sha1::digest(cause)[..4]));
     let stem = &stem[..stem.floor_char_boundary(MAX_NAME_BYTES - end.len())];

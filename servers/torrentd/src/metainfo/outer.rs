@@ -18,8 +18,9 @@ impl<'a> Outer<'a> {
     /// Reads up to the dictionary's end, or to the first thing that is not bencode.
     pub(crate) fn read(file: &'a [u8]) -> Result<Self, &'static str> {
         let file = file.strip_prefix(b"\xef\xbb\xbf").unwrap_or(file);
-        let mut rest = (file.trim_ascii_start().strip_prefix(b"d"))
-            .ok_or("it does not start as a .torrent file does; it may be a web page, or saved as text")?;
+        let mut rest = (file.trim_ascii_start().strip_prefix(b"d")).ok_or(
+            "it does not start as a .torrent file does; it may be a web page, or saved as text",
+        )?;
         let (mut outer, mut announce) = (Self::default(), None);
         while let Some((key, mut value)) = text(&mut rest).zip(value(&mut rest)) {
             match key {
@@ -44,7 +45,9 @@ impl<'a> Outer<'a> {
 fn text<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
     let digits = rest.iter().take_while(|it| it.is_ascii_digit()).count();
     let length = str::from_utf8(&rest[..digits]).ok()?.parse().ok()?;
-    let (text, after) = rest[digits..].strip_prefix(b":")?.split_at_checked(length)?;
+    let (text, after) = rest[digits..]
+        .strip_prefix(b":")?
+        .split_at_checked(length)?;
     *rest = after;
     Some(text)
 }

@@ -194,7 +194,9 @@ impl Backend for Daemon {
                 .await
             }
             Resource::Peer(Peer { torrent_id, ip, .. }) => {
-                let address = ip.parse().map_err(|_| CommandError::invalid("the peer is gone"))?;
+                let address = ip
+                    .parse()
+                    .map_err(|_| CommandError::invalid("the peer is gone"))?;
                 self.run(call, |mut library| async move {
                     library.remove_peer(&torrent_id, address).await
                 })

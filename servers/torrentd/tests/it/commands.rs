@@ -152,9 +152,11 @@ async fn bad_torrents_and_magnets_are_refused_and_touch_nothing() {
 async fn a_torrent_whose_files_cannot_be_opened_shows_the_error_until_it_is_resumed() {
     let daemon = Daemon::start().await;
     let (film, mut rpc) = (Fixture::single("film.bin", 1000), Rpc::open(&daemon).await);
-    rpc.upload(&film.metainfo(&[]), json!({"start": false})).await;
+    rpc.upload(&film.metainfo(&[]), json!({"start": false}))
+        .await;
     std::fs::create_dir(daemon.path("downloads/film.bin")).unwrap();
-    rpc.tell(json!({"type": "RESUME_TORRENT", "id": film.id})).await;
+    rpc.tell(json!({"type": "RESUME_TORRENT", "id": film.id}))
+        .await;
     let failed = rpc
         .until(&film.id, |torrent| torrent["status"] == "error")
         .await;
@@ -203,11 +205,15 @@ async fn dns_can_be_purged_and_a_peer_removed() {
         .await;
     let peer = rpc.add_peer(&album.id, &seeder).await;
     rpc.until(&album.id, |torrent| torrent["peers"] == 1).await;
-    let removed = rpc.ask(json!({"type": "REMOVE_RESOURCE", "id": peer})).await;
+    let removed = rpc
+        .ask(json!({"type": "REMOVE_RESOURCE", "id": peer}))
+        .await;
     assert_eq!(removed["type"], "RESOURCES_REMOVED");
     assert!(rpc.ids("peer").await.is_empty());
     let mut seeding = Rpc::open(&seeder).await;
-    seeding.until(&album.id, |torrent| torrent["peers"] == 0).await;
+    seeding
+        .until(&album.id, |torrent| torrent["peers"] == 0)
+        .await;
 }
 
 #[tokio::test]
@@ -245,6 +251,9 @@ async fn a_read_on_a_new_connection_sees_a_command_that_got_no_answer() {
         let mut first = Rpc::open(&daemon).await;
         first.send(json!({"type": command, "id": film.id})).await;
         first.close().await;
-        assert_eq!(Rpc::open(&daemon).await.get(&film.id).await["status"], status);
+        assert_eq!(
+            Rpc::open(&daemon).await.get(&film.id).await["status"],
+            status
+        );
     }
 }

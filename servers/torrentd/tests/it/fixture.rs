@@ -56,7 +56,10 @@ impl Fixture {
 
     /// With other bytes, as many, in place of a part of its names.
     pub(crate) fn respelled(mut self, from: &str, to: &[u8]) -> Self {
-        let at = self.info.windows(to.len()).position(|it| it == from.as_bytes());
+        let at = self
+            .info
+            .windows(to.len())
+            .position(|it| it == from.as_bytes());
         self.info[at.unwrap()..][..to.len()].copy_from_slice(to);
         self.id = hex::encode_upper(Sha1::digest(&self.info));
         self

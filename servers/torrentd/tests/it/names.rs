@@ -35,7 +35,9 @@ async fn fetch(torrent: &Fixture) -> Vec<String> {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, content).unwrap();
     }
-    seeding.tell(json!({"type": "VALIDATE_RESOURCES", "ids": [torrent.id]})).await;
+    seeding
+        .tell(json!({"type": "VALIDATE_RESOURCES", "ids": [torrent.id]}))
+        .await;
     seeding.until_status(&torrent.id, "idle").await;
     rpc.add_peer(&torrent.id, &seeder).await;
     rpc.until_status(&torrent.id, "idle").await;
@@ -52,13 +54,24 @@ fn in_two_encodings() -> Fixture {
 #[tokio::test]
 async fn names_are_made_safe_and_unique() {
     let [one, two] = ["1", "2"].map(|end| format!("{}{end}.mp3", "語".repeat(90)));
-    let files = [(&*one, 1), (&*two, 2), ("x", 3), ("x/y", 4), ("nul\0", 5), ("nul_", 6), ("./z", 7)];
+    let files = [
+        (&*one, 1),
+        (&*two, 2),
+        ("x", 3),
+        ("x/y", 4),
+        ("nul\0", 5),
+        ("nul_", 6),
+        ("./z", 7),
+    ];
     let paths = fetch(&Fixture::new("AC/DC", &files)).await;
     for long in &paths[..2] {
         assert!(long.starts_with("AC_DC/語語") && long.ends_with(".mp3") && long.len() <= 6 + 255);
     }
     assert!(paths[2].starts_with("AC_DC/x~") && paths[5].starts_with("AC_DC/nul_~"));
-    assert_eq!([&paths[3], &paths[4], &paths[6]], ["AC_DC/x/y", "AC_DC/nul_", "AC_DC/_/z"]);
+    assert_eq!(
+        [&paths[3], &paths[4], &paths[6]],
+        ["AC_DC/x/y", "AC_DC/nul_", "AC_DC/_/z"]
+    );
     for (name, path) in [("..", "__/a"), ("/etc", "_etc/a")] {
         assert_eq!(fetch(&Fixture::new(name, &[("a", 1)])).await, [path]);
     }
@@ -66,7 +79,10 @@ async fn names_are_made_safe_and_unique() {
 
 #[tokio::test]
 async fn a_name_in_utf8_stays_beside_one_that_is_not() {
-    assert_eq!(fetch(&in_two_encodings()).await, ["n/café.txt", "n/Grüße.txt"]);
+    assert_eq!(
+        fetch(&in_two_encodings()).await,
+        ["n/café.txt", "n/Grüße.txt"]
+    );
 }
 
 #[tokio::test]
@@ -93,19 +109,39 @@ async fn only_the_info_of_a_file_has_to_be_right() {
         ("\u{feff}\nd", "e<html>"),
         ("d", "8:url-list"),
     ] {
-        let added = rpc.upload(&[start.as_bytes(), inside, end.as_bytes()].concat(), json!({})).await;
+        let added = rpc
+            .upload(
+                &[start.as_bytes(), inside, end.as_bytes()].concat(),
+                json!({}),
+            )
+            .await;
         assert_eq!(added["ids"], json!([film.id]), "{start}: {added}");
         let torrent = rpc.get(&film.id).await;
-        assert_eq!((&torrent["comment"], &torrent["trackers"]), (&json!("hi"), &json!(1)));
-        rpc.ask(json!({"type": "REMOVE_RESOURCE", "id": film.id})).await;
+        assert_eq!(
+            (&torrent["comment"], &torrent["trackers"]),
+            (&json!("hi"), &json!(1))
+        );
+        rpc.ask(json!({"type": "REMOVE_RESOURCE", "id": film.id}))
+            .await;
     }
     for (file, cause) in [
         (b"<html>".to_vec(), "web page"),
         (clean[..clean.len() - 5].to_vec(), "cut short"),
-        (Fixture::single("AC/DC.mp3", 1).metainfo(&[]), "the byte of `/`"),
-        (Fixture::new("n", &[("XX", 1)]).respelled("XX", b"\x83\\").metainfo(&[]), "Shift-JIS"),
+        (
+            Fixture::single("AC/DC.mp3", 1).metainfo(&[]),
+            "the byte of `/`",
+        ),
+        (
+            Fixture::new("n", &[("XX", 1)])
+                .respelled("XX", b"\x83\\")
+                .metainfo(&[]),
+            "Shift-JIS",
+        ),
     ] {
         let refusal = rpc.upload(&file, json!({})).await;
-        assert!(refusal["reason"].as_str().unwrap().contains(cause), "{refusal}");
+        assert!(
+            refusal["reason"].as_str().unwrap().contains(cause),
+            "{refusal}"
+        );
     }
 }

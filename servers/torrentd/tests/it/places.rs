@@ -270,14 +270,19 @@ async fn a_file_that_holds_something_else_is_never_changed_moved_or_deleted() {
     fs::write(&paths[0], "my notes").unwrap();
     for torrent in [&before, &meanwhile] {
         seeding.seed(torrent, &[]).await;
-        rpc.upload(&torrent.metainfo(&[]), json!({"start": false})).await;
+        rpc.upload(&torrent.metainfo(&[]), json!({"start": false}))
+            .await;
         rpc.add_peer(&torrent.id, &seeder).await;
     }
     assert!(!paths[1].exists());
     fs::write(&paths[1], "my notes").unwrap();
     for torrent in [&before, &meanwhile] {
-        rpc.tell(json!({"type": "RESUME_TORRENT", "id": torrent.id})).await;
-        assert_says(&rpc.until_status(&torrent.id, "error").await["error"], "holds something else");
+        rpc.tell(json!({"type": "RESUME_TORRENT", "id": torrent.id}))
+            .await;
+        assert_says(
+            &rpc.until_status(&torrent.id, "error").await["error"],
+            "holds something else",
+        );
     }
 
     daemon.crash_and_restart().await;
@@ -287,7 +292,10 @@ async fn a_file_that_holds_something_else_is_never_changed_moved_or_deleted() {
     rpc.ask(move_to(&meanwhile, "elsewhere")).await;
     rpc.until_status(&meanwhile.id, "idle").await;
     assert_on_disk(&daemon, "downloads/elsewhere", &meanwhile);
-    assert_eq!(paths.map(|it| fs::read_to_string(it).unwrap()), ["my notes"; 2]);
+    assert_eq!(
+        paths.map(|it| fs::read_to_string(it).unwrap()),
+        ["my notes"; 2]
+    );
 }
 
 #[tokio::test]
@@ -296,7 +304,11 @@ async fn another_clients_unfinished_files_are_finished() {
     let show = Fixture::new("show", &[("begun", 100_000), ("reserved", 100_000)]);
     Rpc::open(&seeder).await.seed(&show, &[]).await;
     fs::create_dir(daemon.path("downloads/show")).unwrap();
-    fs::write(daemon.path("downloads/show/begun"), &show.files[0].1[..40_000]).unwrap();
+    fs::write(
+        daemon.path("downloads/show/begun"),
+        &show.files[0].1[..40_000],
+    )
+    .unwrap();
     fs::write(daemon.path("downloads/show/reserved"), vec![0; 100_000]).unwrap();
     let mut rpc = Rpc::open(&daemon).await;
     rpc.upload(&show.metainfo(&[]), json!({})).await;

@@ -15,9 +15,11 @@ async fn they_are_stored_and_reported() {
     let mut daemon = Daemon::start().await;
     let (album, mut rpc) = (Fixture::album(), Rpc::open(&daemon).await);
     rpc.upload(&album.metainfo(&[]), json!({})).await;
-    let settings = json!({"id": album.id, "priority": 5, "throttle_up": 50_000, "throttle_down": 5000});
+    let settings =
+        json!({"id": album.id, "priority": 5, "throttle_up": 50_000, "throttle_down": 5000});
     assert_eq!(rpc.update(settings.clone()).await, "UPDATE_RESOURCES");
-    rpc.update(json!({"id": album.file_id(0), "priority": 1})).await;
+    rpc.update(json!({"id": album.file_id(0), "priority": 1}))
+        .await;
     daemon.crash_and_restart().await;
     let mut rpc = Rpc::open(&daemon).await;
     let torrent = rpc.get(&album.id).await;
@@ -34,11 +36,14 @@ async fn a_file_waits_for_those_of_higher_priority() {
     Rpc::open(&seeder).await.seed(&show, &[]).await;
     let mut rpc = Rpc::open(&daemon).await;
     rpc.upload(&show.metainfo(&[]), json!({})).await;
-    rpc.update(json!({"id": show.file_id(0), "priority": 1})).await;
-    rpc.update(json!({"id": show.file_id(2), "priority": 5})).await;
+    rpc.update(json!({"id": show.file_id(0), "priority": 1}))
+        .await;
+    rpc.update(json!({"id": show.file_id(2), "priority": 5}))
+        .await;
     rpc.add_peer(&show.id, &seeder).await;
     for field in ["HA==", "fA==", "/A=="] {
-        rpc.until(&show.id, |torrent| torrent["piece_field"] == field).await;
+        rpc.until(&show.id, |torrent| torrent["piece_field"] == field)
+            .await;
     }
     rpc.assert_serves(&show).await;
 }
@@ -46,18 +51,26 @@ async fn a_file_waits_for_those_of_higher_priority() {
 #[tokio::test]
 async fn a_torrent_waits_while_one_of_higher_priority_is_busy() {
     let (seeder, daemon) = tokio::join!(Daemon::start(), Daemon::start());
-    let (urgent, other) = (Fixture::single("urgent", 4 << 20), Fixture::single("other", 4 << 20));
+    let (urgent, other) = (
+        Fixture::single("urgent", 4 << 20),
+        Fixture::single("other", 4 << 20),
+    );
     let (mut seeding, mut rpc) = (Rpc::open(&seeder).await, Rpc::open(&daemon).await);
     for torrent in [&urgent, &other] {
         seeding.seed(torrent, &[]).await;
         rpc.upload(&torrent.metainfo(&[]), json!({})).await;
-        rpc.update(json!({"id": torrent.id, "throttle_down": 50_000})).await;
+        rpc.update(json!({"id": torrent.id, "throttle_down": 50_000}))
+            .await;
         rpc.add_peer(&torrent.id, &seeder).await;
         rpc.until_status(&torrent.id, "leeching").await;
     }
     rpc.update(json!({"id": urgent.id, "priority": 4})).await;
-    rpc.until(&other.id, |it| it["peers"] == 0 && it["status"] == "pending").await;
-    rpc.tell(json!({"type": "PAUSE_TORRENT", "id": urgent.id})).await;
+    rpc.until(&other.id, |it| {
+        it["peers"] == 0 && it["status"] == "pending"
+    })
+    .await;
+    rpc.tell(json!({"type": "PAUSE_TORRENT", "id": urgent.id}))
+        .await;
     rpc.until_status(&other.id, "leeching").await;
 }
 
@@ -69,7 +82,9 @@ async fn a_torrents_throttle_of_less_than_a_block_holds_either_way() {
         let mut rpcs = [Rpc::open(&daemons[0]).await, Rpc::open(&daemons[1]).await];
         rpcs[1].seed(&film, &[]).await;
         rpcs[0].upload(&film.metainfo(&[]), json!({})).await;
-        rpcs[usize::from(of_seeder)].update(json!({"id": film.id, throttle: 4096})).await;
+        rpcs[usize::from(of_seeder)]
+            .update(json!({"id": film.id, throttle: 4096}))
+            .await;
         let start = Instant::now();
         rpcs[0].add_peer(&film.id, &daemons[1]).await;
         rpcs[0].until_status(&film.id, "idle").await;

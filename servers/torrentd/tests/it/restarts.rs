@@ -12,7 +12,10 @@ use crate::support::Daemon;
 #[tokio::test]
 async fn a_restart_checks_only_the_files_that_have_changed_and_keeps_their_times() {
     let mut daemon = Daemon::start().await;
-    let show = Fixture::new("show", &[("a", 65_536), ("b", 65_536), ("c", 65_536), ("d", 65_536)]);
+    let show = Fixture::new(
+        "show",
+        &[("a", 65_536), ("b", 65_536), ("c", 65_536), ("d", 65_536)],
+    );
     let [a, b, c, d] = ["a", "b", "c", "d"].map(|name| daemon.path("downloads/show").join(name));
     let long_ago = UNIX_EPOCH + Duration::from_secs(1_000_000_000);
     let backdate = |path| File::open(path).unwrap().set_modified(long_ago).unwrap();
@@ -37,8 +40,10 @@ async fn a_restart_checks_only_the_files_that_have_changed_and_keeps_their_times
     assert_eq!(field, "0w==", "1101 0011");
     assert_eq!(d.metadata().unwrap().modified().unwrap(), long_ago);
 
-    rpc.tell(json!({"type": "VALIDATE_RESOURCES", "ids": [show.id]})).await;
-    rpc.until(&show.id, |torrent| torrent["piece_field"] == "Uw==").await;
+    rpc.tell(json!({"type": "VALIDATE_RESOURCES", "ids": [show.id]}))
+        .await;
+    rpc.until(&show.id, |torrent| torrent["piece_field"] == "Uw==")
+        .await;
 }
 
 #[cfg(target_os = "linux")]
@@ -54,7 +59,10 @@ async fn what_was_fetched_is_not_read_at_the_next_start() {
     assert!(daemon.terminate().await.success());
 
     daemon.crash_and_restart().await;
-    Rpc::open(&daemon).await.until_status(&film.id, "idle").await;
+    Rpc::open(&daemon)
+        .await
+        .until_status(&film.id, "idle")
+        .await;
     let counters = fs::read_to_string(daemon.process("io")).unwrap();
     let read: u64 = counters.split_whitespace().nth(1).unwrap().parse().unwrap();
     assert!(read < 2 << 20, "{counters}");
