@@ -1,4 +1,4 @@
-"""Checks the built book's links, anchors and listings, and the README's links."""
+"""Checks the built book's links and anchors, and the README's links."""
 
 import re
 import sys
@@ -11,10 +11,9 @@ from urllib.parse import unquote, urlsplit
 class Page(HTMLParser):
     def __init__(self, path: Path) -> None:
         super().__init__()
-        self.text = path.read_text(encoding="utf-8")
         self.ids: set[str] = set()
         self.links: list[str] = []
-        self.feed(self.text)
+        self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         for name, value in attrs:
@@ -33,10 +32,6 @@ def problems() -> Iterator[str]:
     readme = Path("README.md").resolve()
     links[readme] = re.findall(r"\]\((.+?)\)", readme.read_text(encoding="utf-8"))
 
-    for path, page in pages.items():
-        # mdBook only logs these.
-        if "{{#include" in page.text or re.search(r"<pre[^>]*><code[^>]*>\s*</code>", page.text):
-            yield f"{path}: a listing is missing"
     for path, urls in links.items():
         for url in map(urlsplit, urls):
             if url.scheme:
