@@ -58,6 +58,9 @@ pub(crate) struct TorrentRecord {
     #[serde(default)]
     pub(crate) naming: Naming,
     pub(crate) paused: bool,
+    /// Whether it has been paused ever since it was added, so that no file can be of its making.
+    #[serde(default)]
+    pub(crate) has_never_run: bool,
     #[serde(default = "normal_priority")]
     pub(crate) priority: u8,
     /// By index, of the files that are neither normal nor skipped.
@@ -146,6 +149,7 @@ impl TorrentRecord {
             foreign: BTreeSet::new(),
             naming: Naming::Utf8,
             paused,
+            has_never_run: paused,
             priority: NORMAL_PRIORITY,
             priorities: BTreeMap::new(),
             skipped: BTreeSet::new(),

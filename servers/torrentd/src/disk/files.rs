@@ -10,9 +10,10 @@ use crate::metainfo::{FileInfo, Metainfo};
 
 /// Where `path` leads once links are followed, unless one is broken. It need not exist yet.
 pub(crate) fn real(path: &Path) -> Option<PathBuf> {
-    let existing = path
-        .ancestors()
-        .find(|part| part.symlink_metadata().is_ok())?;
+    let is_missing = |part: &&Path| part.symlink_metadata().is_err();
+    // By halves, since a torrent chooses how deep its paths are.
+    let ancestors = Vec::from_iter(path.ancestors());
+    let existing = ancestors.get(ancestors.partition_point(is_missing))?;
     let rest = path.strip_prefix(existing).ok()?;
     Some(existing.canonicalize().ok()?.iter().chain(rest).collect())
 }

@@ -49,6 +49,18 @@ impl Stamp {
         }
     }
 
+    /// One that no file has, so that this file is checked at the next load.
+    pub(super) fn doubtful(self) -> Self {
+        Self {
+            modified: u64::MAX,
+            ..self
+        }
+    }
+
+    pub(super) fn is_doubtful(&self) -> bool {
+        self.modified == u64::MAX
+    }
+
     pub(super) fn is_of_same_file(&self, other: &Self) -> bool {
         (self.inode, self.created) == (other.inode, other.created)
     }

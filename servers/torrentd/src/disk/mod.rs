@@ -70,6 +70,11 @@ impl Disk {
         !survey(&self.place, &self.metainfo).is_ok_and(|now| now == *stamps)
     }
 
+    /// Whether someone else has written to a file between two of our writes.
+    pub(crate) fn has_doubts(&self) -> bool {
+        self.stamps.lock().values().any(Stamp::is_doubtful)
+    }
+
     pub(crate) fn read(&self, index: usize, offset: u64, bytes: &mut [u8]) -> Result<()> {
         let file = self.metainfo.file(index).context("no such file")?;
         let read = self.with_file(file, false, offset, |it| Ok(it.read_exact(bytes)?));
@@ -87,9 +92,12 @@ impl Disk {
             return Ok(());
         }
         let written = self.with_file(file, true, offset, |it| {
-            it.write_all(bytes)?;
             let mut stamps = self.stamps.lock();
-            stamps.insert(index, Stamp::of(&it.metadata()?));
+            let is_as_left = stamps.get(&index) == Some(&Stamp::of(&it.metadata()?));
+            it.write_all(bytes)?;
+            let stamp = Stamp::of(&it.metadata()?);
+            // Our write must not hide someone else's.
+            stamps.insert(index, if is_as_left { stamp } else { stamp.doubtful() });
             Ok(())
         });
         written.with_context(|| format!("cannot write {}", file.path))

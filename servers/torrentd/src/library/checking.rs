@@ -34,8 +34,15 @@ impl Library {
         }
     }
 
-    /// Loads the torrents whose checks have ended.
-    pub(super) async fn take_verdicts(&mut self) {
+    /// Loads the torrents whose checks have ended, and checks those that were disturbed as they came.
+    pub(super) async fn follow_checks(&mut self) {
+        let is_doubtful = |it: &Torrent| {
+            it.changed_at.is_some()
+                && matches!(&it.run, Run::Loaded(running) if it.is_finished() && running.disk.has_doubts())
+        };
+        for id in self.ids_where(is_doubtful) {
+            self.reload(&id).await;
+        }
         for id in self.ids_where(|it| matches!(&it.run, Run::Checking(check) if !check.is_empty()))
         {
             if self.await_verdict(&id, Instant::now()).await {
@@ -44,10 +51,14 @@ impl Library {
         }
     }
 
-    /// As [`await_verdict`](Self::await_verdict), for a command that moves or deletes files.
-    pub(super) async fn settle_check(&mut self, id: &str) -> bool {
-        self.get(id).is_ok_and(|it| !it.record.foreign.is_empty())
-            && self.await_verdict(id, Instant::now() + PATIENCE).await
+    /// Learns which files are a torrent's own, for a command that moves or deletes them.
+    pub(super) async fn settle(&mut self, id: &str) {
+        if self.get(id).is_ok_and(Torrent::has_changed_on_disk) {
+            self.reload(id).await;
+        }
+        if self.await_verdict(id, Instant::now() + PATIENCE).await {
+            self.load(id).await;
+        }
     }
 
     /// Tells whether a check has ended well, so that the torrent is to be loaded.

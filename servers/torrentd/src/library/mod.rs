@@ -135,7 +135,7 @@ impl Library {
                 torrent.touch();
             }
         }
-        self.take_verdicts().await;
+        self.follow_checks().await;
         self.schedule().await;
         if self.saved_at.elapsed() >= SAVE_INTERVAL
             && let Err(error) = self.save().await

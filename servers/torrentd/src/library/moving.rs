@@ -20,9 +20,7 @@ impl Library {
         change: impl FnOnce(&mut TorrentRecord),
     ) -> Outcome {
         self.finish_move(id).await?;
-        if self.settle_check(id).await {
-            self.load(id).await;
-        }
+        self.settle(id).await;
         let torrent = self.get(id)?;
         self.check_move(torrent, &to).map_err(invalid)?;
         let former = torrent.record.clone();
@@ -77,7 +75,8 @@ impl Library {
                 other.record.id()
             );
         }
-        if matches!(torrent.run, Run::Checking(_)) && !torrent.record.foreign.is_empty() {
+        let is_in_doubt = torrent.own_files().len() < metainfo.files.len();
+        if is_in_doubt && matches!(torrent.run, Run::Checking(_)) {
             bail!("it cannot be moved until the check has shown which files are its own");
         }
         self.admit(to, metainfo, false)?;

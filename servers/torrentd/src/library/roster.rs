@@ -52,7 +52,9 @@ impl Library {
 
     /// The torrent is gone even if an error says that some of its data is not.
     pub(crate) async fn remove(&mut self, id: &str, with_data: bool) -> Outcome {
-        self.settle_check(id).await;
+        if with_data {
+            self.settle(id).await;
+        }
         self.write(self.get(id)?.record.delete()).await?;
         self.unload(id).await;
         match self.torrents.remove(id) {

@@ -25,6 +25,12 @@ pub(super) struct Standing {
     given_up: Option<u8>,
 }
 
+impl Standing {
+    pub(super) fn start_over(&mut self) {
+        (self.starved_since, self.given_up) = (None, None);
+    }
+}
+
 impl Library {
     pub(super) async fn schedule(&mut self) {
         let now = Instant::now();

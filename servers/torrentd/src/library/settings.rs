@@ -17,7 +17,11 @@ impl Library {
     /// Resuming also tries again after an error.
     pub(crate) async fn set_paused(&mut self, id: &str, paused: bool) -> Outcome {
         let has_failed = self.get(id)?.seen.error.is_some();
-        if self.edit(id, |record| record.paused = paused).await? || (has_failed && !paused) {
+        let change = |record: &mut TorrentRecord| {
+            record.paused = paused;
+            record.has_never_run &= paused;
+        };
+        if self.edit(id, change).await? || (has_failed && !paused) {
             match !paused && self.get(id)?.has_changed_on_disk() {
                 true => self.reload(id).await,
                 false => self.adjust(id).await,
@@ -42,6 +46,9 @@ impl Library {
             }
         };
         if self.edit(id, change).await? {
+            if let Some(torrent) = self.torrents.get_mut(id) {
+                torrent.standing.start_over();
+            }
             self.adjust(id).await;
         }
         Ok(())

@@ -90,6 +90,7 @@ impl Torrent {
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
         let mut torrent = Self {
+            is_known_whole: record.has_never_run,
             record,
             metainfo: metainfo.map(Arc::new),
             place: PathBuf::new(),
@@ -99,7 +100,6 @@ impl Torrent {
             run: Run::Idle,
             known: Known::default(),
             saved: Known::default(),
-            is_known_whole: false,
             is_doubted: false,
             found: Vec::new(),
             standing: Standing::default(),
@@ -153,10 +153,12 @@ impl Torrent {
 
     /// The files that it may move and delete.
     pub(super) fn own_files(&self) -> Vec<&FileInfo> {
+        let is_own = |index: &usize| {
+            !self.record.foreign.contains(index)
+                && (self.known.stamps.contains_key(index) || !self.is_known_whole)
+        };
         let files = self.files().map(|(file, _)| file);
-        files
-            .filter(|file| !self.record.foreign.contains(&file.index))
-            .collect()
+        files.filter(|file| is_own(&file.index)).collect()
     }
 
     pub(super) fn set_pieces(&mut self, pieces: Vec<u8>) {

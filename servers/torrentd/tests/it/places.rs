@@ -1,7 +1,7 @@
 //! Where torrents' files go, and that no one's data is lost there.
 
 use std::fs;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{FileExt, symlink};
 
 use serde_json::{Value, json};
 
@@ -332,4 +332,57 @@ async fn few_of_a_torrents_files_are_open_at_once() {
     for daemon in [&seeder, &daemon] {
         assert!(daemon.process("fd").read_dir().unwrap().count() < 200);
     }
+}
+
+#[tokio::test]
+async fn a_file_that_appears_under_a_torrents_name_stays_its_owners() {
+    let (seeder, mut daemon) = tokio::join!(Daemon::start(), Daemon::start());
+    let [removed, moved, restarted, lost] =
+        ["a", "b", "c", "d"].map(|it| Fixture::single(it, 1000));
+    let paths = ["a", "b", "c", "taken/d"].map(|name| daemon.path("downloads").join(name));
+    let (mut seeding, mut rpc) = (Rpc::open(&seeder).await, Rpc::open(&daemon).await);
+    rpc.seed(&lost, &[]).await;
+    for torrent in [&removed, &moved, &restarted] {
+        rpc.upload(&torrent.metainfo(&[]), json!({"start": false}))
+            .await;
+    }
+    fs::remove_file(daemon.path("downloads/d")).unwrap();
+    fs::create_dir(daemon.path("downloads/taken")).unwrap();
+    paths.iter().for_each(|it| fs::write(it, "mine").unwrap());
+    rpc.ask(remove_with_data(&removed)).await;
+    rpc.ask(move_to(&moved, "elsewhere")).await;
+    rpc.ask(move_to(&lost, "taken")).await;
+    seeding.seed(&lost, &[]).await;
+    rpc.add_peer(&lost.id, &seeder).await;
+    rpc.until_status(&lost.id, "error").await;
+
+    daemon.crash_and_restart().await;
+    let mut rpc = Rpc::open(&daemon).await;
+    seeding.seed(&restarted, &[]).await;
+    rpc.tell(json!({"type": "RESUME_TORRENT", "id": restarted.id}))
+        .await;
+    rpc.add_peer(&restarted.id, &seeder).await;
+    rpc.until_status(&restarted.id, "error").await;
+    assert_eq!(paths.map(|it| fs::read_to_string(it).unwrap()), ["mine"; 4]);
+}
+
+#[tokio::test]
+async fn a_file_that_is_damaged_as_it_comes_is_mended() {
+    let (seeder, daemon) = tokio::join!(Daemon::start(), Daemon::start());
+    let film = Fixture::single("film", 400_000);
+    Rpc::open(&seeder).await.seed(&film, &[]).await;
+    let mut rpc = Rpc::open(&daemon).await;
+    rpc.upload(&film.metainfo(&[]), json!({})).await;
+    rpc.update(json!({"id": film.id, "throttle_down": 40_000}))
+        .await;
+    rpc.add_peer(&film.id, &seeder).await;
+    rpc.until(&film.id, |it| it["progress"].as_f64() > Some(0.0))
+        .await;
+    let file = fs::File::options()
+        .write(true)
+        .open(daemon.path("downloads/film"));
+    file.unwrap().write_all_at(b"damage", 0).unwrap();
+    let is_mended = || fs::read(daemon.path("downloads/film")).unwrap() == film.files[0].1;
+    rpc.until(&film.id, |it| it["status"] == "idle" && is_mended())
+        .await;
 }
