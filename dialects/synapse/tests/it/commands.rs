@@ -256,3 +256,38 @@ async fn an_addition_is_reported_only_once_it_can_be_fetched() {
     tokio::join!(client.send(add), late);
     assert_eq!(checked(&client.text().await), extant(1, &["M"]));
 }
+
+/// Says when it has got a pause, and takes a while to store it.
+struct SlowDisk(tokio::sync::mpsc::Sender<()>);
+
+#[async_trait]
+impl Backend for SlowDisk {
+    async fn pause(&self, call: &Call, id: &str) -> Result<(), CommandError> {
+        self.0.send(()).await.unwrap();
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        Ok(call
+            .resources()
+            .update(id, json!({"status": "paused"}))
+            .await?)
+    }
+}
+
+#[tokio::test]
+async fn a_read_waits_for_the_command_of_a_connection_that_has_gone() {
+    let (got, mut has_got) = tokio::sync::mpsc::channel(1);
+    let site = Site::start(|it| it.backend(SlowDisk(got)))
+        .await
+        .with_family()
+        .await;
+    let (mut first, mut second) = (site.client().await, site.client().await);
+    first
+        .send(json!({"type": "PAUSE_TORRENT", "serial": 1, "id": "T"}))
+        .await;
+    first.0.close(None).await.unwrap();
+    drop(first);
+    has_got.recv().await;
+    let reply = second
+        .one(json!({"type": "GET_RESOURCES", "ids": ["T"]}))
+        .await;
+    assert_eq!(reply["resources"][0]["status"], "paused");
+}

@@ -241,19 +241,3 @@ async fn skipped_files_trackers_and_the_servers_throttle_survive_a_crash() {
         [70_000, 9000]
     );
 }
-
-#[tokio::test]
-async fn a_read_on_a_new_connection_sees_a_command_that_got_no_answer() {
-    let daemon = Daemon::start().await;
-    let (film, mut rpc) = (Fixture::single("film.bin", 1000), Rpc::open(&daemon).await);
-    rpc.seed(&film, &[]).await;
-    for (command, status) in [("PAUSE_TORRENT", "paused"), ("RESUME_TORRENT", "idle")].repeat(10) {
-        let mut first = Rpc::open(&daemon).await;
-        first.send(json!({"type": command, "id": film.id})).await;
-        first.close().await;
-        assert_eq!(
-            Rpc::open(&daemon).await.get(&film.id).await["status"],
-            status
-        );
-    }
-}

@@ -153,12 +153,7 @@ impl<'a> Rpc<'a> {
         }
     }
 
-    /// Does not wait for the daemon's own close.
-    pub(crate) async fn close(mut self) {
-        self.socket.0.close(None).await.unwrap();
-    }
-
-    pub(crate) async fn send(&mut self, mut command: Value) -> u64 {
+    async fn send(&mut self, mut command: Value) -> u64 {
         self.serial += 1;
         command["serial"] = self.serial.into();
         self.socket
