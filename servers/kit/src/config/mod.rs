@@ -17,7 +17,7 @@ use std::sync::Arc;
 use isogloss_storage::DiskStorage;
 
 pub(crate) use layers::Override;
-#[cfg(not(feature = "nats"))]
+#[cfg(not(all(feature = "nats", feature = "redis")))]
 pub(crate) use parse::needs_feature;
 pub use secrets::SecretSource;
 use secrets::WhenMissing;

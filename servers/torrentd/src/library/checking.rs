@@ -12,7 +12,7 @@ use super::{Library, Run, Torrent};
 use crate::disk::Verdict;
 
 /// How long a command waits to learn which files are a torrent's own.
-const PATIENCE: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(2);
 
 impl Library {
     pub(crate) async fn validate(&mut self, id: &str) -> Outcome {

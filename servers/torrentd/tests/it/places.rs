@@ -381,7 +381,10 @@ async fn a_file_that_is_damaged_as_it_comes_is_mended() {
     let file = fs::File::options()
         .write(true)
         .open(daemon.path("downloads/film"));
-    file.unwrap().write_all_at(b"damage", 0).unwrap();
+    let file = file.unwrap();
+    file.write_all_at(b"damage", 0).unwrap();
+    // The clock of files may not have moved since the daemon's last write.
+    file.set_modified(std::time::UNIX_EPOCH).unwrap();
     let is_mended = || fs::read(daemon.path("downloads/film")).unwrap() == film.files[0].1;
     rpc.until(&film.id, |it| it["status"] == "idle" && is_mended())
         .await;

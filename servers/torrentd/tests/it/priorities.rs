@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
 
 use crate::fixture::Fixture;
@@ -40,11 +42,18 @@ async fn a_file_waits_for_those_of_higher_priority() {
         .await;
     rpc.update(json!({"id": show.file_id(2), "priority": 5}))
         .await;
+    rpc.update(json!({"id": show.id, "throttle_down": 2 * PIECE}))
+        .await;
     rpc.add_peer(&show.id, &seeder).await;
-    for field in ["HA==", "fA==", "/A=="] {
-        rpc.until(&show.id, |torrent| torrent["piece_field"] == field)
-            .await;
-    }
+    rpc.until(&show.id, |torrent| {
+        let pieces = STANDARD
+            .decode(torrent["piece_field"].as_str().unwrap())
+            .unwrap()[0];
+        let [a, b, c] = [0x80, 0x60, 0x1c].map(|all| (pieces & all != 0, pieces & all == all));
+        assert!((!a.0 || b.1) && (!b.0 || c.1), "{pieces:08b}");
+        a.1
+    })
+    .await;
     rpc.assert_serves(&show).await;
 }
 
