@@ -9,6 +9,7 @@ mod snapshot;
 
 use std::collections::HashMap;
 use std::fmt;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use isogloss_core::storage::StorageError;
@@ -60,7 +61,8 @@ pub struct NatsRecordLog(Arc<Inner>);
 #[derive(Debug)]
 #[must_use = "the relay stops following its log when this is dropped"]
 pub struct Following {
-    log: NatsRecordLog,
+    /// Only `drop` uses it.
+    log: AssertUnwindSafe<NatsRecordLog>,
     _tasks: JoinSet<()>,
 }
 
@@ -114,7 +116,7 @@ impl NatsRecordLog {
         tasks.spawn(Arc::clone(journal).on_lapse(MAX_LAG, move || behind.interrupt()));
         *self.0.relay.lock() = Some(relay.clone());
         Ok(Following {
-            log: self.clone(),
+            log: AssertUnwindSafe(self.clone()),
             _tasks: tasks,
         })
     }
@@ -234,7 +236,7 @@ impl RecordLog for NatsRecordLog {
 
 impl Drop for Following {
     fn drop(&mut self) {
-        self.log.0.relay.lock().take();
+        self.log.0.0.relay.lock().take();
     }
 }
 
