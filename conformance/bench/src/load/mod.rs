@@ -229,7 +229,11 @@ impl Load {
         if let Some((socket, publisher)) = &mut self.publisher
             && (hears_publisher || is_full && !publisher.is_ready())
         {
-            socket.exchange(&mut self.scratch, |bytes| publisher.take(bytes))?;
+            let heard = socket.exchange(&mut self.scratch, |bytes| publisher.take(bytes));
+            match publisher.is_dismissed {
+                true => self.publisher = None,
+                false => heard?,
+            }
         }
         if was_idle || before != (self.deliveries, self.unconfirmed) {
             self.last_progress = Instant::now();

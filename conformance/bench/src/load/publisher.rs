@@ -19,6 +19,8 @@ pub(super) struct Publisher {
     author: SecretKey,
     /// Answers that are still to come.
     awaited: usize,
+    /// The server has answered, and takes no further request on this connection.
+    pub(super) is_dismissed: bool,
     input: Vec<u8>,
     /// Present once a WebSocket upgrade is done.
     frames: Option<FrameReader>,
@@ -38,6 +40,7 @@ impl Publisher {
             secret: secret.into(),
             author: SecretKey::generate()?,
             awaited: usize::from(!opening.is_empty()),
+            is_dismissed: false,
             input: Vec::new(),
             frames: None,
         };
@@ -127,6 +130,7 @@ impl Publisher {
             .all(|(got, wanted)| got == wanted);
         ensure!(is_ok, "publishing got {}", self.input.escape_ascii());
         if self.input.trim_ascii_end().ends_with(b"}") {
+            self.is_dismissed = memmem::find(&self.input, b"\r\nconnection: close").is_some();
             self.input.clear();
             self.awaited = 0;
         }
