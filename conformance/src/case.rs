@@ -1,74 +1,8 @@
 //! What a case is, and how the tables of cases are written.
 
-use std::{fmt, pin::Pin, str::FromStr, time::Duration};
+use std::{fmt, pin::Pin, time::Duration};
 
-use crate::{Error, check::Verdict, context::Context};
-
-/// One of the five protocols.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Dialect {
-    /// Cozy's realtime API.
-    Cozy,
-    /// FreeSDN's event stream.
-    FreeSdn,
-    /// The push socket of the Mosaic torrent client.
-    Mosaic,
-    /// The binary protocol of signed records, revision `mosaic2024`.
-    Record,
-    /// Synapse RPC.
-    Synapse,
-}
-
-impl Dialect {
-    /// Every dialect.
-    pub const ALL: &[Self] = &[
-        Self::Cozy,
-        Self::FreeSdn,
-        Self::Mosaic,
-        Self::Record,
-        Self::Synapse,
-    ];
-
-    /// The name used on the command line and in case names.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Cozy => "cozy",
-            Self::FreeSdn => "freesdn",
-            Self::Mosaic => "mosaic",
-            Self::Record => "record",
-            Self::Synapse => "synapse",
-        }
-    }
-
-    pub(crate) fn default_path(self) -> &'static str {
-        match self {
-            Self::Cozy => "/realtime/",
-            Self::FreeSdn => "/api/v1/ws",
-            Self::Mosaic => "/api/ws",
-            Self::Record | Self::Synapse => "/",
-        }
-    }
-}
-
-impl fmt::Display for Dialect {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
-impl FromStr for Dialect {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        let known = Self::ALL
-            .iter()
-            .find(|dialect| dialect.name().eq_ignore_ascii_case(name));
-        known
-            .copied()
-            .ok_or_else(|| Error::UnknownDialect(name.to_owned()))
-    }
-}
+use crate::{check::Verdict, context::Context};
 
 /// Where a case's rule comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -166,24 +100,35 @@ pub(crate) struct Check {
     /// How long the rule itself makes the check wait.
     pub(crate) wait: Duration,
     /// Narrows a check of the shared group.
-    pub(crate) dialects: &'static [Dialect],
+    pub(crate) needs: &'static [Ability],
+}
+
+/// What some of the shared checks need of a protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ability {
+    /// The server reads text messages.
+    TextCommands,
+    /// A client asks for its events.
+    Subscriptions,
+    /// An event may have 70 kB.
+    LargeEvents,
+    /// Many events may be caused at once, and none replaces another.
+    Floods,
 }
 
 /// A table of checks: `Level function: "rule";`. The function's name is the last part of the
-/// case's name. `[waits 10]` marks a slow case, and `{only Cozy, Record}` narrows a shared one.
+/// case's name. `[waits 10]` marks a slow case, and `{needs Floods}` narrows a shared one.
 macro_rules! checks {
-    ($($level:ident $function:ident $([waits $seconds:literal])? $({only $($dialect:ident),+})?: $rule:literal;)+) => {
+    ($($level:ident $function:ident $([waits $seconds:literal])? $({needs $ability:ident})?: $rule:literal;)+) => {
         &[$($crate::case::Check {
             name: stringify!($function),
             level: $crate::Level::$level,
             rule: $rule,
             run: |cx| Box::pin($function(cx)),
             wait: std::time::Duration::from_secs(0 $(+ $seconds)?),
-            dialects: checks!(@dialects $($($dialect)+)?),
+            needs: &[$($crate::case::Ability::$ability)?],
         }),+]
     };
-    (@dialects) => { $crate::Dialect::ALL };
-    (@dialects $($dialect:ident)+) => { &[$($crate::Dialect::$dialect),+] };
 }
 pub(crate) use checks;
 

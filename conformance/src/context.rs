@@ -62,7 +62,7 @@ impl Context {
     pub(crate) fn path(&self) -> &str {
         match self.run.server.path() {
             path if path != "/" && self.dialect == self.run.dialect => path,
-            _ => self.dialect.default_path(),
+            _ => self.dialect.protocol().default_path,
         }
     }
 

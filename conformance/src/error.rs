@@ -4,8 +4,8 @@ use std::path::PathBuf;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The name is not one of the five dialects.
-    #[error("unknown dialect `{0}`: expected cozy, freesdn, mosaic, record or synapse")]
+    /// The name is not that of a dialect.
+    #[error("unknown dialect `{0}`: expected one of {names}", names = crate::Dialect::names())]
     UnknownDialect(String),
     /// A URL cannot be used.
     #[error("unusable URL: {0}")]

@@ -1,4 +1,4 @@
-//! Tests a server of the Cozy, FreeSDN, Mosaic, Synapse or record protocol from outside.
+//! Tests a server of one of isogloss's [protocols](Dialect) from outside.
 //!
 //! The suite sees only sockets and HTTP, and shares no code with any server. A [`Target`] tells it
 //! the server's credentials and how to cause an event; cases that need more than that are skipped,
@@ -23,15 +23,17 @@ mod case;
 mod cases;
 mod check;
 mod context;
+mod dialect;
 mod error;
 mod net;
+mod pulse;
 mod report;
 mod suite;
 mod target;
 mod transcript;
 
-pub use case::{Case, Dialect, Level};
-pub use cases::cases;
+pub use case::{Case, Level};
+pub use cases::{Dialect, cases};
 pub use error::Error;
 pub use report::{Outcome, Report, Status, requirements_markdown};
 pub use suite::Suite;

@@ -8,10 +8,13 @@ use std::{
     time::Duration,
 };
 
-use clap::{Args, Parser};
+use clap::{
+    Args, Parser,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
 use isogloss_conformance::{Dialect, Suite, Target, cases, requirements_markdown};
 
-/// Tests a server of the Cozy, FreeSDN, Mosaic, record or Synapse protocol from outside.
+/// Tests a realtime server from outside, by the rules of its protocol.
 #[derive(Parser)]
 #[command(version)]
 enum Command {
@@ -25,10 +28,10 @@ enum Command {
 
 #[derive(Args)]
 struct Run {
-    /// cozy, freesdn, mosaic, record or synapse
-    #[arg(long, value_name = "NAME")]
+    /// The server's protocol
+    #[arg(long, value_name = "NAME", value_parser = dialect(), ignore_case = true)]
     dialect: Dialect,
-    /// The server: ws://HOST:PORT or wss://HOST:PORT, with a path if it is not the usual one
+    /// The server: ws://HOST:PORT, or http, wss or https, with a path if it is not the usual one
     #[arg(long)]
     url: String,
     /// Take the secrets from an isogloss gateway's config file
@@ -60,7 +63,7 @@ struct Run {
 #[derive(Args)]
 struct List {
     /// Only this dialect's cases
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = dialect(), ignore_case = true)]
     dialect: Option<Dialect>,
     /// Only cases whose names contain this, or fit it where it has a `*`
     #[arg(long, value_name = "PATTERN")]
@@ -71,6 +74,11 @@ struct List {
     /// Print every protocol's requirements and their cases as Markdown tables
     #[arg(long, conflicts_with_all = ["dialect", "only", "json"])]
     markdown: bool,
+}
+
+fn dialect() -> impl TypedValueParser<Value = Dialect> {
+    PossibleValuesParser::new(Dialect::ALL.iter().map(|it| it.name()))
+        .try_map(|name| name.parse::<Dialect>())
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -159,7 +167,7 @@ fn list(options: &List) -> ExitCode {
         for (dialect, case) in selected {
             let (name, level, rule) = (case.name(), case.level(), case.rule());
             let slow = if case.is_slow() { " (slow)" } else { "" };
-            print(&format!("{dialect:8}{name:48} {level:23} {rule}{slow}"));
+            print(&format!("{dialect:11}{name:48} {level:23} {rule}{slow}"));
         }
     }
     ExitCode::SUCCESS

@@ -10,6 +10,7 @@ use crate::{
     check::{Stop, Verdict, failure, skip},
     context::{Context, Run},
     net::{Endpoint, Network},
+    pulse::Pulse,
     transcript::Transcript,
 };
 
@@ -31,8 +32,8 @@ pub struct Suite {
 }
 
 impl Suite {
-    /// A suite for the server at `url`, which is `ws://HOST:PORT` or `wss://HOST:PORT`. A path in
-    /// the URL replaces the dialect's usual one.
+    /// A suite for the server at `url`, which is `ws://HOST:PORT`, or `http`, `wss` or `https`. A
+    /// path in the URL replaces the dialect's usual one.
     pub fn new(dialect: Dialect, url: &str) -> Result<Self, Error> {
         Ok(Self {
             dialect,
@@ -78,7 +79,8 @@ impl Suite {
         self
     }
 
-    /// Runs the cases, one after another.
+    /// Runs the cases, one after another. If the server dies, the case that it died in fails, and
+    /// the run ends there.
     pub async fn run(&self) -> Report {
         self.run_with_progress(|_| {}).await
     }
@@ -112,15 +114,20 @@ impl Suite {
             logins: Default::default(),
             spent_users: Default::default(),
         });
-        let mut outcomes = Vec::new();
-        for case in cases(self.dialect).filter(|case| self.selects(case)) {
-            let outcome = self.run_case(case, &run).await;
+        let mut due = cases(self.dialect).filter(|case| self.selects(case));
+        let (mut outcomes, mut pulse) = (Vec::new(), None);
+        for case in due.by_ref() {
+            let (outcome, is_alive) = self.run_case(case, &run, &mut pulse).await;
             progress(&outcome);
             outcomes.push(outcome);
+            if !is_alive {
+                break;
+            }
         }
         Report {
             dialect: self.dialect,
             outcomes,
+            not_run: due.count(),
         }
     }
 
@@ -128,7 +135,13 @@ impl Suite {
         self.patterns.is_empty() || self.patterns.iter().any(|pattern| case.matches(pattern))
     }
 
-    async fn run_case(&self, case: Case, run: &Arc<Run>) -> Outcome {
+    /// Also tells whether the server is there afterwards.
+    async fn run_case(
+        &self,
+        case: Case,
+        run: &Arc<Run>,
+        pulse: &mut Option<Pulse>,
+    ) -> (Outcome, bool) {
         let start = Instant::now();
         let transcript = Transcript::new(run.settings.secrets());
         let net = Network {
@@ -136,13 +149,16 @@ impl Suite {
             timeout: self.timeout,
             transcript: transcript.clone(),
         };
-        let status = match self.verdict(&case, &Context::new(run.clone(), net)).await {
+        let cx = Context::new(run.clone(), net);
+        let verdict = self.verdict_if_alive(&case, &cx, pulse).await;
+        let is_alive = verdict.is_ok();
+        let status = match verdict.flatten() {
             Ok(()) => Status::Passed,
             Err(Stop::Skipped(reason)) => Status::Skipped { reason },
             Err(Stop::Failed { expected, received }) => {
                 let expected = transcript.presentable(&expected);
                 let received = transcript.presentable(&received);
-                if case.level() == Level::Choice && !run.settings.enforce_choices {
+                if is_alive && case.level() == Level::Choice && !run.settings.enforce_choices {
                     let reason =
                         format!("chosen otherwise: expected {expected}, received {received}");
                     Status::Skipped { reason }
@@ -155,11 +171,38 @@ impl Suite {
                 }
             }
         };
-        Outcome {
+        let outcome = Outcome {
             case,
             status,
             duration: start.elapsed(),
-        }
+        };
+        (outcome, is_alive)
+    }
+
+    /// The outer failure is the server's absence.
+    async fn verdict_if_alive(
+        &self,
+        case: &Case,
+        cx: &Context,
+        known: &mut Option<Pulse>,
+    ) -> Verdict<Verdict> {
+        let absent = |expected: &'static str| {
+            move |stop| match stop {
+                Stop::Failed {
+                    expected: sign,
+                    received,
+                } => failure(format!("{expected}: {sign}"), received),
+                other => other,
+            }
+        };
+        let pulse = match *known {
+            Some(pulse) => pulse,
+            None => *known.insert(Pulse::find(cx).await.map_err(absent("a server to test"))?),
+        };
+        let verdict = self.verdict(case, cx).await;
+        let survived = pulse.check(cx).await;
+        survived.map_err(absent("a server that outlives this case"))?;
+        Ok(verdict)
     }
 
     async fn verdict(&self, case: &Case, cx: &Context) -> Verdict {

@@ -11,30 +11,28 @@ mod record;
 mod shared;
 mod synapse;
 
-pub(crate) use shared::REQUIREMENTS as SHARED;
+pub(crate) use shared::{Client, REQUIREMENTS as SHARED};
 
-use crate::{Case, Dialect, case::Requirement};
+use crate::{Case, case::Requirement, dialect::dialects};
+
+// New ones go at the end, since a variant's number is public.
+dialects! {
+    Cozy = cozy: "Cozy's realtime API.",
+    FreeSdn = freesdn: "FreeSDN's event stream.",
+    Mosaic = mosaic: "The push socket of the Mosaic torrent client.",
+    Record = record: "The binary protocol of signed records, revision `mosaic2024`.",
+    Synapse = synapse: "Synapse RPC.",
+}
 
 /// A site that no server trusts. It is only ever named in headers.
 const FOREIGN_ORIGIN: &str = "https://elsewhere.invalid";
 
 /// The cases that run against a server of this dialect: its own, then the shared group.
 pub fn cases(dialect: Dialect) -> impl Iterator<Item = Case> {
-    let all = requirements(dialect)
-        .iter()
-        .chain(SHARED)
-        .flat_map(Requirement::cases);
-    all.filter(move |case| case.check.dialects.contains(&dialect))
-}
-
-pub(crate) fn requirements(dialect: Dialect) -> &'static [Requirement] {
-    match dialect {
-        Dialect::Cozy => cozy::REQUIREMENTS,
-        Dialect::FreeSdn => freesdn::REQUIREMENTS,
-        Dialect::Mosaic => mosaic::REQUIREMENTS,
-        Dialect::Record => record::REQUIREMENTS,
-        Dialect::Synapse => synapse::REQUIREMENTS,
-    }
+    let protocol = dialect.protocol();
+    let shared = SHARED.iter().flat_map(Requirement::cases);
+    let own = protocol.requirements.iter().flat_map(Requirement::cases);
+    own.chain(shared.filter(|case| protocol.shares(case.check)))
 }
 
 /// What every file of cases uses.
@@ -43,12 +41,14 @@ mod prelude {
 
     pub(super) use super::FOREIGN_ORIGIN;
     pub(super) use crate::{
-        case::{Requirement, checks},
+        case::{Ability, Requirement, checks},
         check::{
             Kind::*, Shape, Verdict, ensure, equal, failure, fits, includes, list, need, same,
             shaped, shaped_exactly, skip, text, with,
         },
         context::{Context, random},
+        dialect::Protocol,
         net::{Frame, Message, Request, Response, Socket, opcode},
+        target::Reader,
     };
 }

@@ -156,6 +156,15 @@ impl Network {
             .map_err(|response| failure("status 101", response))
     }
 
+    /// The status that a handshake gets, which is not judged.
+    pub(crate) async fn status_of(&self, to: &Endpoint, request: Request) -> Verdict<u16> {
+        const EXPECTED: &str = "a response to a handshake";
+        let (request, mut stream) = (request.addressed(to), self.dial(to, None).await?);
+        let answer = self.in_time(EXPECTED, handshake(&mut stream, &request));
+        let (response, _) = answer.await?.map_err(|error| failure(EXPECTED, error))?;
+        Ok(response.status)
+    }
+
     /// A socket, or the response that refused it. An upgrade is checked as a client must.
     pub(crate) async fn upgrade(
         &self,

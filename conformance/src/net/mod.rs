@@ -45,6 +45,10 @@ impl Network {
         result.map_err(|_| failure(expected, format!("nothing within {:?}", self.timeout)))
     }
 
+    pub(crate) async fn reach(&self, to: &Endpoint) -> Verdict {
+        self.dial(to, None).await.map(drop)
+    }
+
     async fn dial(&self, to: &Endpoint, identity: Option<[u8; 32]>) -> Verdict<Box<dyn Stream>> {
         let expected = format!("a connection to {}", to.authority());
         let connecting = async {

@@ -1,8 +1,4 @@
-use crate::{
-    Dialect,
-    case::Requirement,
-    cases::{SHARED, requirements},
-};
+use crate::{Dialect, case::Requirement, cases::SHARED};
 
 /// Every protocol's requirements and their cases, as a Markdown page.
 pub fn requirements_markdown() -> String {
@@ -11,16 +7,10 @@ pub fn requirements_markdown() -> String {
          `isogloss-conformance list --markdown` prints this page. A case's full name is its \
          group's, a dot, and its own.\n",
     );
-    section(&mut page, "Every dialect", SHARED);
+    section(&mut page, "Every WebSocket dialect", SHARED);
     for &dialect in Dialect::ALL {
-        let title = match dialect {
-            Dialect::Cozy => "Cozy",
-            Dialect::FreeSdn => "FreeSDN",
-            Dialect::Mosaic => "Mosaic",
-            Dialect::Record => "Record",
-            Dialect::Synapse => "Synapse",
-        };
-        section(&mut page, title, requirements(dialect));
+        let protocol = dialect.protocol();
+        section(&mut page, protocol.title, protocol.requirements);
     }
     page
 }
@@ -36,10 +26,10 @@ fn section(page: &mut String, title: &str, requirements: &[Requirement]) {
         *page += &format!("\n**`{name}`**: {summary}\n\n| Case | Level | Rule |\n|---|---|---|\n");
         for check in *checks {
             let mut rule = check.rule.to_owned();
-            if check.dialects != Dialect::ALL {
-                let names: Vec<_> = check
-                    .dialects
+            if !check.needs.is_empty() {
+                let names: Vec<_> = Dialect::ALL
                     .iter()
+                    .filter(|dialect| dialect.protocol().shares(check))
                     .map(|dialect| dialect.name())
                     .collect();
                 rule += &format!(" *Only {}.*", names.join(", "));

@@ -16,6 +16,8 @@ use crate::{Case, Dialect, check::with};
 pub struct Report {
     pub(crate) dialect: Dialect,
     pub(crate) outcomes: Vec<Outcome>,
+    /// How many cases were left when the server was found dead.
+    pub(crate) not_run: usize,
 }
 
 impl Report {
@@ -47,19 +49,24 @@ impl Report {
     /// The counts, on one line.
     pub fn summary(&self) -> String {
         let (passed, failed, skipped) = (self.passed(), self.failed(), self.skipped());
+        let left = match self.not_run {
+            0 => String::new(),
+            count => format!("; {count} not run, since the server does not answer"),
+        };
         format!(
-            "{}: {passed} passed, {failed} failed, {skipped} skipped",
+            "{}: {passed} passed, {failed} failed, {skipped} skipped{left}",
             self.dialect
         )
     }
 
-    /// One JSON object, with the counts `passed`, `failed` and `skipped`, and the `cases`.
+    /// One JSON object, with the counts `passed`, `failed`, `skipped` and `not_run`, and the `cases`.
     pub fn to_json(&self) -> String {
         let report = json!({
             "dialect": self.dialect.name(),
             "passed": self.passed(),
             "failed": self.failed(),
             "skipped": self.skipped(),
+            "not_run": self.not_run,
             "cases": self.outcomes.iter().map(Outcome::to_json).collect::<Value>(),
         });
         report.to_string()

@@ -3,7 +3,39 @@
 use std::path::Path;
 
 use rustls::pki_types::{CertificateDer, pem::PemObject};
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IntoDeserializer};
+use toml::{
+    Spanned,
+    de::{DeTable, DeValue},
+};
+
+/// A TOML file, or one of its tables.
+pub(super) struct Document<'a> {
+    text: &'a str,
+    value: Spanned<DeValue<'a>>,
+}
+
+impl<'a> Document<'a> {
+    pub(super) fn parse(text: &'a str) -> Result<Self, String> {
+        let table = DeTable::parse(text).map_err(|error| explain(text, &error))?;
+        let value = Spanned::new(table.span(), DeValue::Table(table.into_inner()));
+        Ok(Self { text, value })
+    }
+
+    /// Takes a table out. One that is absent is empty.
+    pub(super) fn take(&mut self, name: &str) -> Self {
+        let found = match self.value.get_mut() {
+            DeValue::Table(table) => table.remove(name),
+            _ => None,
+        };
+        let value = found.unwrap_or(Spanned::new(0..0, DeValue::Table(DeTable::new())));
+        Self { value, ..*self }
+    }
+
+    pub(super) fn read<T: DeserializeOwned>(self) -> Result<T, String> {
+        T::deserialize(self.value.into_deserializer()).map_err(|error| explain(self.text, &error))
+    }
+}
 
 pub(super) fn read(path: &Path) -> Result<String, String> {
     let bytes = std::fs::read(path).map_err(|error| error.to_string())?;
@@ -14,23 +46,21 @@ pub(super) fn read(path: &Path) -> Result<String, String> {
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
-pub(super) fn parse<T: DeserializeOwned>(text: &str) -> Result<T, String> {
-    toml::from_str(text).map_err(|error| {
-        let offset = error.span().map_or(0, |span| span.start);
-        let line = text
-            .bytes()
-            .take(offset)
-            .filter(|&byte| byte == b'\n')
-            .count()
-            + 1;
-        // serde quotes a value of the wrong type, and that value may be a secret.
-        match error.message().rsplit_once(", expected ") {
-            Some((start, expected)) if start.starts_with("invalid") => {
-                format!("line {line}: expected {expected}")
-            }
-            _ => format!("line {line}: {}", error.message()),
+fn explain(text: &str, error: &toml::de::Error) -> String {
+    let offset = error.span().map_or(0, |span| span.start);
+    let line = text
+        .bytes()
+        .take(offset)
+        .filter(|&byte| byte == b'\n')
+        .count()
+        + 1;
+    // serde quotes a value of the wrong type, and that value may be a secret.
+    match error.message().rsplit_once(", expected ") {
+        Some((start, expected)) if start.starts_with("invalid") => {
+            format!("line {line}: expected {expected}")
         }
-    })
+        _ => format!("line {line}: {}", error.message()),
+    }
 }
 
 pub(super) fn certificate(path: &Path) -> Result<CertificateDer<'static>, String> {

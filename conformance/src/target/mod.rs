@@ -3,12 +3,16 @@
 mod file;
 mod gateway;
 mod hook;
+mod secrets;
 mod settings;
+mod table;
 
 use std::{fmt, path::Path};
 
 pub(crate) use hook::Hook;
-pub(crate) use settings::{MosaicUser, Settings};
+pub(crate) use secrets::{Secrets, Source};
+pub(crate) use settings::Settings;
+pub(crate) use table::{Described, Reader};
 
 use crate::{Error, net::Trust};
 
@@ -18,7 +22,7 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 ///
 /// The default knows nothing, so that only the cases that need nothing run. The book lists the
 /// keys of a description.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 #[must_use]
 pub struct Target {
     pub(crate) settings: Settings,
@@ -40,14 +44,14 @@ impl Target {
     /// # Ok::<(), isogloss_conformance::Error>(())
     /// ```
     pub fn from_toml(description: &str) -> Result<Self, Error> {
-        file::parse(description)
+        Settings::parse(description)
             .and_then(|it| Self::new(it, Path::new(".")))
             .map_err(Error::Target)
     }
 
     /// Reads a description from a file. Paths and commands in it start from the file's directory.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, Error> {
-        Self::load(path.as_ref(), |text, _| file::parse(text))
+        Self::load(path.as_ref(), |text, _| Settings::parse(text))
     }
 
     /// Describes an isogloss gateway by its config file, and holds it to our choices too.
@@ -101,7 +105,6 @@ impl Target {
     }
 
     fn new(settings: Settings, directory: &Path) -> Result<Self, String> {
-        settings.freesdn.check()?;
         let hook = |name: &str, described: &Option<settings::HookSettings>| {
             let hook = described
                 .as_ref()
@@ -117,6 +120,12 @@ impl Target {
             trust: Trust(certificates.collect::<Result<_, _>>()?),
             settings,
         })
+    }
+}
+
+impl Default for Target {
+    fn default() -> Self {
+        Self::from_toml("").expect("every key is optional")
     }
 }
 

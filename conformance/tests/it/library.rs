@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use isogloss_conformance::{Dialect, Level, Report, Status, Suite, Target};
 
-use crate::server::{KEY, Server, answering_pings_first, description};
+use crate::server::{KEY, Server, answering_pings_first, description, dying_at_a_frame};
 
 fn suite(server: &Server, settings: &str) -> Suite {
     let target = Target::from_toml(&(description() + settings)).unwrap();
@@ -144,6 +144,24 @@ async fn a_server_that_never_answers_fails_in_time() {
     assert!(
         matches!(only_status(&report), Status::Failed { received, .. } if received.contains("within 50ms"))
     );
+}
+
+#[tokio::test]
+async fn a_dead_server_is_reported_once_with_the_case_that_it_died_in() {
+    let suite = Suite::new(Dialect::Mosaic, &dying_at_a_frame().await)
+        .unwrap()
+        .target(Target::from_toml(&description()).unwrap())
+        .only("websocket.violation");
+    // The second run finds it dead from the start.
+    for problem in ["outlives this case", "a server to test"] {
+        let report = suite.run().await;
+        assert!(
+            matches!(only_status(&report), Status::Failed { expected, .. } if expected.contains(problem)),
+            "{report}"
+        );
+        assert!(report.outcomes()[0].case().name().ends_with("unmasked"));
+        assert!(report.summary().contains("1 failed, 0 skipped; 9 not run"));
+    }
 }
 
 #[test]

@@ -76,14 +76,32 @@ pub(crate) async fn answering_pings_first(code: Option<u16>) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("ws://{}", listener.local_addr().unwrap());
     tokio::spawn(async move {
-        let (mut stream, _) = listener.accept().await.unwrap();
-        tokio_tungstenite::accept_async(&mut stream).await.unwrap();
-        stream.read_u8().await.unwrap();
-        stream.write_all(b"\x8a\x0astill open").await.unwrap();
-        if let Some([high, low]) = code.map(u16::to_be_bytes) {
-            stream.write_all(&[0x88, 2, high, low]).await.unwrap();
+        while let Ok((mut stream, _)) = listener.accept().await {
+            let is_open = tokio_tungstenite::accept_async(&mut stream).await.is_ok();
+            if !is_open || stream.read_u8().await.is_err() {
+                continue;
+            }
+            stream.write_all(b"\x8a\x0astill open").await.unwrap();
+            if let Some([high, low]) = code.map(u16::to_be_bytes) {
+                stream.write_all(&[0x88, 2, high, low]).await.unwrap();
+            }
+            _ = stream.read_to_end(&mut Vec::new()).await;
         }
-        _ = stream.read_to_end(&mut Vec::new()).await;
+    });
+    url
+}
+
+/// The URL of a server that ends at the first bytes which follow a handshake.
+pub(crate) async fn dying_at_a_frame() -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("ws://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((mut stream, _)) = listener.accept().await {
+            let is_open = tokio_tungstenite::accept_async(&mut stream).await.is_ok();
+            if is_open && stream.read_u8().await.is_ok() {
+                return;
+            }
+        }
     });
     url
 }

@@ -4,6 +4,7 @@ mod auth;
 mod events;
 mod notify;
 mod permissions;
+mod settings;
 mod subscriptions;
 
 use std::ops::Range;
@@ -17,7 +18,22 @@ use super::{
     shared::{Client, number_in},
 };
 
-pub(super) const REQUIREMENTS: &[Requirement] = &[
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "cozy",
+    title: "Cozy",
+    default_path: "/realtime/",
+    table: Some(Reader::of::<settings::Settings>()),
+    client: Some(|cx| Box::new(Cozy::new(cx))),
+    abilities: &[
+        Ability::TextCommands,
+        Ability::Subscriptions,
+        Ability::LargeEvents,
+        Ability::Floods,
+    ],
+    requirements: REQUIREMENTS,
+};
+
+const REQUIREMENTS: &[Requirement] = &[
     auth::HANDSHAKE,
     auth::AUTH,
     subscriptions::SUBSCRIBE,
@@ -45,8 +61,7 @@ pub(super) struct Cozy<'a> {
 impl<'a> Cozy<'a> {
     pub(super) fn new(cx: &'a Context) -> Self {
         let host = cx
-            .settings()
-            .cozy
+            .cozy()
             .host
             .as_deref()
             .unwrap_or(cx.run.server.authority());
@@ -61,8 +76,7 @@ impl<'a> Cozy<'a> {
 
     fn tenant(&self) -> String {
         self.cx
-            .settings()
-            .cozy
+            .cozy()
             .tenant
             .clone()
             .unwrap_or_else(|| self.host.to_ascii_lowercase())
@@ -77,14 +91,13 @@ impl<'a> Cozy<'a> {
     }
 
     fn mint(&self, changes: Value) -> Verdict<String> {
-        let secret = need(self.cx.settings().cozy.secret.as_ref(), "`cozy.secret`")?;
+        let secret = need(self.cx.cozy().secret.as_ref(), "`cozy.secret`")?;
         jwt::sign(self.cx, Algorithm::HS512, secret, &self.claims(changes))
     }
 
     fn token(&self) -> Verdict<String> {
         self.cx
-            .settings()
-            .cozy
+            .cozy()
             .token
             .clone()
             .map_or_else(|| self.mint(json!({})), Ok)

@@ -41,7 +41,7 @@ async fn own(cx: &Context) -> Verdict {
 
 async fn configured(cx: &Context) -> Verdict {
     let origin = need(
-        cx.settings().freesdn.allowed_origin.as_ref(),
+        cx.freesdn().allowed_origin.as_ref(),
         "`freesdn.allowed_origin`",
     )?;
     origin_accepted(cx, origin).await
@@ -94,7 +94,7 @@ pub(super) fn reachable(limit: usize, most: usize) -> Verdict<usize> {
 }
 
 fn cap_per_user(cx: &Context) -> usize {
-    cx.settings().freesdn.max_connections_per_user.unwrap_or(25)
+    cx.freesdn().max_connections_per_user.unwrap_or(25)
 }
 
 /// The user's token, and as many sockets as that user may have.
@@ -137,10 +137,7 @@ async fn freed(cx: &Context) -> Verdict {
 
 async fn global(cx: &Context) -> Verdict {
     let sdn = FreeSdn::new(cx);
-    let cap = need(
-        cx.settings().freesdn.max_connections,
-        "`freesdn.max_connections`",
-    )?;
+    let cap = need(cx.freesdn().max_connections, "`freesdn.max_connections`")?;
     let owner_of = |socket| sdn.user_at(socket / cap_per_user(cx).max(1));
     let last = owner_of(reachable(cap, MOST_SOCKETS)?)?;
     let mut sockets = Vec::new();
@@ -219,7 +216,7 @@ pub(super) const RATE: Requirement = Requirement {
 };
 
 fn rate(cx: &Context) -> Verdict<usize> {
-    reachable(cx.settings().freesdn.messages_per_second.unwrap_or(5), 100)
+    reachable(cx.freesdn().messages_per_second.unwrap_or(5), 100)
 }
 
 async fn answered(socket: &mut Socket, pings: usize) -> Verdict {

@@ -155,7 +155,7 @@ pub(super) const SITES: Requirement = Requirement {
 };
 
 fn sites(cx: &Context) -> Verdict<&[String; 2]> {
-    need(cx.settings().freesdn.sites.as_ref(), "`freesdn.sites`")
+    need(cx.freesdn().sites.as_ref(), "`freesdn.sites`")
 }
 
 fn at(site: &str, wanted: bool) -> (Value, bool) {
@@ -208,7 +208,7 @@ async fn siteless_events_pass(cx: &Context) -> Verdict {
 /// A socket of a user who is granted this site alone.
 async fn granted(sdn: &FreeSdn<'_>, site: &str) -> Verdict<Socket> {
     let claim = need(
-        sdn.cx.settings().freesdn.grants_claim.as_ref(),
+        sdn.cx.freesdn().grants_claim.as_ref(),
         "`freesdn.grants_claim`",
     )?;
     sdn.open_as(json!({claim: [site]})).await

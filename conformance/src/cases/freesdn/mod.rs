@@ -5,6 +5,7 @@
 mod auth;
 mod connection;
 mod events;
+mod settings;
 mod subscriptions;
 
 use std::{ops::Range, sync::atomic::Ordering::Relaxed};
@@ -18,7 +19,22 @@ use super::{
     shared::{Client, number_in},
 };
 
-pub(super) const REQUIREMENTS: &[Requirement] = &[
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "freesdn",
+    title: "FreeSDN",
+    default_path: "/api/v1/ws",
+    table: Some(Reader::of::<settings::Settings>()),
+    client: Some(|cx| Box::new(FreeSdn::new(cx))),
+    abilities: &[
+        Ability::TextCommands,
+        Ability::Subscriptions,
+        Ability::LargeEvents,
+        Ability::Floods,
+    ],
+    requirements: REQUIREMENTS,
+};
+
+const REQUIREMENTS: &[Requirement] = &[
     connection::ORIGIN,
     connection::CAPS,
     auth::AUTH,
@@ -44,13 +60,8 @@ pub(super) struct FreeSdn<'a> {
 
 impl<'a> FreeSdn<'a> {
     pub(super) fn new(cx: &'a Context) -> Self {
-        let organization = cx
-            .settings()
-            .freesdn
-            .organization
-            .clone()
-            .unwrap_or_else(uuid);
-        let listed = cx.settings().freesdn.lasting_users().next();
+        let organization = cx.freesdn().organization.clone().unwrap_or_else(uuid);
+        let listed = cx.freesdn().lasting_users().next();
         Self {
             cx,
             user: listed.map_or_else(uuid, |user| user.id.clone()),
@@ -62,7 +73,7 @@ impl<'a> FreeSdn<'a> {
 
     /// As a user whom no other case meets, and who may be revoked.
     fn disposable(cx: &'a Context) -> Verdict<Self> {
-        let users = &cx.settings().freesdn.users;
+        let users = &cx.freesdn().users;
         if users.is_empty() {
             return Ok(Self::new(cx));
         }
@@ -78,7 +89,7 @@ impl<'a> FreeSdn<'a> {
 
     /// The claims of the listed user at `place`, or of a new one. Cases run as the first.
     fn user_at(&self, place: usize) -> Verdict<Value> {
-        let settings = &self.cx.settings().freesdn;
+        let settings = self.cx.freesdn();
         if settings.users.is_empty() {
             return Ok(json!({"sub": uuid()}));
         }
@@ -100,17 +111,13 @@ impl<'a> FreeSdn<'a> {
     }
 
     fn mint(&self, changes: Value) -> Verdict<String> {
-        let secret = need(
-            self.cx.settings().freesdn.secret.as_ref(),
-            "`freesdn.secret`",
-        )?;
+        let secret = need(self.cx.freesdn().secret.as_ref(), "`freesdn.secret`")?;
         jwt::sign(self.cx, Algorithm::HS256, secret, &self.claims(changes))
     }
 
     fn token(&self) -> Verdict<String> {
         self.cx
-            .settings()
-            .freesdn
+            .freesdn()
             .token
             .clone()
             .map_or_else(|| self.mint(json!({})), Ok)

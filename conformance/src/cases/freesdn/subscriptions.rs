@@ -104,10 +104,7 @@ async fn pattern_length(cx: &Context) -> Verdict {
 
 /// A socket that holds all the patterns it may, and the last of them.
 async fn full(sdn: &FreeSdn<'_>) -> Verdict<(Socket, String)> {
-    let most = connection::reachable(
-        sdn.cx.settings().freesdn.max_subscriptions.unwrap_or(200),
-        1000,
-    )?;
+    let most = connection::reachable(sdn.cx.freesdn().max_subscriptions.unwrap_or(200), 1000)?;
     let names: Vec<_> = (1..=most).map(|n| format!("{}.{n}", sdn.name)).collect();
     let socket = sdn
         .subscribed(&names.iter().map(String::as_str).collect::<Vec<_>>())

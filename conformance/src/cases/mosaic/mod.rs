@@ -6,17 +6,28 @@
 mod frames;
 mod inspector;
 mod sessions;
+mod settings;
 mod ticks;
 mod upgrade;
 
 use std::{ops::Range, time::Duration};
 
 use async_trait::async_trait;
+use settings::MosaicUser;
 
 use super::{prelude::*, shared::Client};
-use crate::target::MosaicUser;
 
-pub(super) const REQUIREMENTS: &[Requirement] = &[
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "mosaic",
+    title: "Mosaic",
+    default_path: "/api/ws",
+    table: Some(Reader::of::<settings::Settings>()),
+    client: Some(|cx| Box::new(Mosaic::new(cx))),
+    abilities: &[Ability::LargeEvents],
+    requirements: REQUIREMENTS,
+};
+
+const REQUIREMENTS: &[Requirement] = &[
     upgrade::CREDENTIALS,
     upgrade::ORIGIN,
     frames::ENVELOPE,
@@ -42,23 +53,12 @@ impl<'a> Mosaic<'a> {
     }
 
     fn tenant(self) -> &'a str {
-        self.cx
-            .settings()
-            .mosaic
-            .tenant
-            .as_deref()
-            .unwrap_or("default")
+        self.cx.mosaic().tenant.as_deref().unwrap_or("default")
     }
 
     /// The first user who is fit for the case.
     fn user_with(self, what: &str, fit: impl Fn(&MosaicUser) -> bool) -> Verdict<Account<'a>> {
-        let user = self
-            .cx
-            .settings()
-            .mosaic
-            .users
-            .iter()
-            .find(|user| fit(user));
+        let user = self.cx.mosaic().users.iter().find(|user| fit(user));
         Ok(Account {
             cx: self.cx,
             user: need(user, &format!("user in `mosaic.users` {what}"))?,
@@ -91,8 +91,7 @@ impl<'a> Mosaic<'a> {
     async fn key(self) -> Verdict<String> {
         let known = self
             .cx
-            .settings()
-            .mosaic
+            .mosaic()
             .users
             .iter()
             .find_map(MosaicUser::lasting_key);

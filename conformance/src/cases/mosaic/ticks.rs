@@ -4,7 +4,7 @@ use super::*;
 
 impl Mosaic<'_> {
     pub(super) fn has_own_ticks(self) -> bool {
-        self.cx.settings().mosaic.own_ticks
+        self.cx.mosaic().own_ticks
     }
 
     pub(super) fn event(self, topic: &str, data: Value) -> Value {
@@ -16,7 +16,7 @@ impl Mosaic<'_> {
         if !self.has_own_ticks() {
             return Ok([0, 1].map(|n| format!("{n:028}{}", self.cx.tag)));
         }
-        let added = self.cx.settings().synapse.commands == Some(true);
+        let added = self.cx.synapse().commands == Some(true);
         if added {
             crate::cases::synapse::add_torrent(self.cx, "a").await?;
             crate::cases::synapse::add_torrent(self.cx, "b").await?;

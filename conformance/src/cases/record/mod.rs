@@ -21,7 +21,21 @@ use wire::{Draft, Record, Reply, code, filter, flag, message};
 
 use super::{prelude::*, shared::Client};
 
-pub(super) const REQUIREMENTS: &[Requirement] = &[
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "record",
+    title: "Record",
+    default_path: "/",
+    table: None,
+    client: Some(|cx| Box::new(Relay::new(cx))),
+    abilities: &[
+        Ability::Subscriptions,
+        Ability::LargeEvents,
+        Ability::Floods,
+    ],
+    requirements: REQUIREMENTS,
+};
+
+const REQUIREMENTS: &[Requirement] = &[
     transport::HANDSHAKE,
     transport::MESSAGES,
     submission::SUBMISSION,

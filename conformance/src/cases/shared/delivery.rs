@@ -15,12 +15,12 @@ pub(super) const DELIVERY: Requirement = Requirement {
         Needed order: "Events arrive in the order in which they were caused, none missing or repeated.";
         Needed fan_out: "Each of ten sockets gets every event.";
         Needed after_subscribing: "An event caused straight after a subscription took effect is delivered.";
-        Choice subscribe_race {only Cozy, FreeSdn, Record, Synapse}: "A subscription made while events flow has no hole from its first event on.";
+        Choice subscribe_race {needs Subscriptions}: "A subscription made while events flow has no hole from its first event on.";
         Needed after_a_peer_vanishes: "A subscriber that vanishes without a close costs the others nothing.";
-        Needed frame_lengths {only Cozy, FreeSdn, Mosaic, Record}: "Events that need each of the three forms of frame length arrive whole.";
-        Choice burst {only Cozy, FreeSdn, Record}: "A burst of 500 events reaches a reader whole.";
-        Choice slow_reader_delays_nobody {only Cozy, FreeSdn, Record}: "While one subscriber reads nothing of 12 MiB, another gets all of it.";
-        Choice slow_reader_sees_no_hole {only Cozy, FreeSdn, Record}: "A reader that resumes gets an unbroken run of events: all of them, or some and then an end.";
+        Needed frame_lengths {needs LargeEvents}: "Events that need each of the three forms of frame length arrive whole.";
+        Choice burst {needs Floods}: "A burst of 500 events reaches a reader whole.";
+        Choice slow_reader_delays_nobody {needs Floods}: "While one subscriber reads nothing of 12 MiB, another gets all of it.";
+        Choice slow_reader_sees_no_hole {needs Floods}: "A reader that resumes gets an unbroken run of events: all of them, or some and then an end.";
     },
 };
 

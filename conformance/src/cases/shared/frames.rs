@@ -142,7 +142,7 @@ pub(super) const VIOLATIONS: Requirement = Requirement {
         Described fragmented_ping: "A control frame is never fragmented (1002).";
         Described stray_continuation: "A continuation needs a message to continue (1002).";
         Described interleaved_messages: "A message cannot start inside another (1002).";
-        Described invalid_utf8 {only Cozy, FreeSdn, Synapse}: "Text must be UTF-8, to its last fragment (1007).";
+        Described invalid_utf8 {needs TextCommands}: "Text must be UTF-8, to its last fragment (1007).";
         Described invalid_close: "A close frame cannot have one byte, or a code that is never sent (1002).";
         Choice close_frame_sent: "A violation is answered with a close frame, not just a dropped connection.";
         Choice others_unharmed: "One connection's violation leaves the same user's others open.";

@@ -8,10 +8,10 @@ pub(super) const HANDSHAKE: Requirement = Requirement {
         Described accepted: "A valid handshake gets 101 and the accept value of its key.";
         Described header_case: "Header names, and the values of `Upgrade` and `Connection`, are read in any case.";
         Described connection_list: "`Connection: keep-alive, Upgrade`, as Firefox sends it, is an upgrade.";
-        Needed large_head: "A head with 40 more headers, about 4 KiB, is accepted.";
+        Choice large_head: "A head with 40 more headers, about 4 KiB, is accepted.";
         Described in_pieces: "A handshake may arrive a few bytes at a time.";
         Described nothing_unoffered: "No extension or subprotocol is selected that the client did not offer.";
-        Choice no_compression: "An offer of `permessage-deflate` is declined, and the socket works.";
+        Choice no_compression: "An offer of `permessage-deflate` with a small window for the server is declined, and the socket works.";
         Choice early_frames: "Frames that arrive together with the handshake are not lost.";
         Described missing_key: "A handshake without a key gets an HTTP error.";
         Choice short_key: "A key that is not 16 bytes is refused.";
@@ -97,7 +97,7 @@ async fn nothing_unoffered(cx: &Context) -> Verdict {
 }
 
 async fn no_compression(cx: &Context) -> Verdict {
-    const OFFER: &str = "permessage-deflate; client_max_window_bits";
+    const OFFER: &str = "permessage-deflate; server_max_window_bits=10";
     let socket = works(cx, |request| {
         request.header("Sec-WebSocket-Extensions", OFFER)
     })

@@ -1,4 +1,4 @@
-//! The cases that every dialect shares: the WebSocket layer, and delivery.
+//! The cases that every WebSocket dialect shares: the WebSocket layer, and delivery.
 
 mod delivery;
 mod frames;
@@ -8,10 +8,7 @@ use std::ops::Range;
 
 use async_trait::async_trait;
 
-use super::{
-    cozy::Cozy, freesdn::FreeSdn, mosaic::Mosaic, prelude::*, record::Relay, synapse::Synapse,
-};
-use crate::Dialect;
+use super::prelude::*;
 
 pub(crate) const REQUIREMENTS: &[Requirement] = &[
     handshake::HANDSHAKE,
@@ -24,7 +21,7 @@ pub(crate) const REQUIREMENTS: &[Requirement] = &[
 
 /// The little that the shared cases must be able to say in a dialect.
 #[async_trait]
-pub(super) trait Client: Send + Sync {
+pub(crate) trait Client: Send + Sync {
     /// A handshake that the server accepts.
     async fn handshake(&self) -> Verdict<Request>;
 
@@ -55,13 +52,8 @@ pub(super) trait Client: Send + Sync {
 }
 
 fn client(cx: &Context) -> Box<dyn Client + '_> {
-    match cx.dialect {
-        Dialect::Cozy => Box::new(Cozy::new(cx)),
-        Dialect::FreeSdn => Box::new(FreeSdn::new(cx)),
-        Dialect::Mosaic => Box::new(Mosaic::new(cx)),
-        Dialect::Record => Box::new(Relay::new(cx)),
-        Dialect::Synapse => Box::new(Synapse::new(cx)),
-    }
+    let client = cx.dialect.protocol().client;
+    client.expect("the shared cases run only where there is one")(cx)
 }
 
 /// A socket that is ready for commands, opened with this handshake.

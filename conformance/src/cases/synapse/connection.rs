@@ -195,7 +195,7 @@ async fn invalid_request(cx: &Context) -> Verdict {
 }
 
 async fn permission_denied(cx: &Context) -> Verdict {
-    let refuses = cx.settings().synapse.commands == Some(false);
+    let refuses = cx.synapse().commands == Some(false);
     need(
         refuses.then_some(()),
         "promise to refuse commands (`synapse.commands = false`)",

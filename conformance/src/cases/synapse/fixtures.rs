@@ -21,7 +21,7 @@ pub(super) struct Torrent {
 
 impl Synapse<'_> {
     pub(super) fn runs_commands(self) -> bool {
-        self.cx.settings().synapse.commands == Some(true)
+        self.cx.synapse().commands == Some(true)
     }
 
     pub(super) fn needs_commands(self) -> Verdict {
@@ -158,13 +158,7 @@ impl Synapse<'_> {
     }
 
     pub(super) fn event(self, op: &str, kind: &str, id: &str, data: Value) -> Value {
-        let tenant = self
-            .cx
-            .settings()
-            .synapse
-            .tenant
-            .as_deref()
-            .unwrap_or("default");
+        let tenant = self.cx.synapse().tenant.as_deref().unwrap_or("default");
         json!({"tenant": tenant, "topic": kind, "id": id, "op": op, "data": data})
     }
 

@@ -7,6 +7,7 @@ mod filters;
 mod fixtures;
 mod resources;
 mod rpc;
+mod settings;
 mod shapes;
 mod transfers;
 mod updates;
@@ -19,7 +20,17 @@ use rpc::Rpc;
 
 use super::{prelude::*, shared::Client};
 
-pub(super) const REQUIREMENTS: &[Requirement] = &[
+pub(super) const PROTOCOL: Protocol = Protocol {
+    name: "synapse",
+    title: "Synapse",
+    default_path: "/",
+    table: Some(Reader::of::<settings::Settings>()),
+    client: Some(|cx| Box::new(Synapse::new(cx))),
+    abilities: &[Ability::TextCommands, Ability::Subscriptions],
+    requirements: REQUIREMENTS,
+};
+
+const REQUIREMENTS: &[Requirement] = &[
     connection::CONNECTION,
     connection::ERRORS,
     resources::RESOURCES,
@@ -48,10 +59,7 @@ impl<'a> Synapse<'a> {
     }
 
     fn password(self) -> Verdict<&'a str> {
-        need(
-            self.cx.settings().synapse.password.as_deref(),
-            "`synapse.password`",
-        )
+        need(self.cx.synapse().password.as_deref(), "`synapse.password`")
     }
 
     fn by_query(self, password: &str) -> Request {
