@@ -40,7 +40,7 @@ pub enum SubscribeError {
     /// The broker cannot be reached. The connection is being closed with "try again".
     #[error(transparent)]
     Unavailable(#[from] Unavailable),
-    /// A member's information is [too large](crate::presence::Member::MAX_INFO_BYTES), or more than
+    /// A member's information is over 128 KiB, or more than
     /// the broker carries.
     #[error("a member's information is too large")]
     TooLarge,

@@ -69,7 +69,7 @@ impl Event {
     pub const MAX_NAME_BYTES: usize = 1024;
 
     /// The most [alternate topics](Self::with_alternates) of one event.
-    pub const MAX_ALTERNATES: usize = 1000;
+    const MAX_ALTERNATES: usize = 1000;
 
     /// A notification on `topic` in the default tenant, for everyone, with no data.
     pub fn new(topic: impl AsRef<str>) -> Self {
@@ -156,7 +156,7 @@ impl Event {
         self
     }
 
-    /// Gives the event further topics. A feed gets it once, if any of them matches.
+    /// Gives the event up to 1,000 further topics. A feed gets it once, if any of them matches.
     ///
     /// It must be [limited to a dialect](Self::with_dialect) that expects this, since others check
     /// a reader's rights to one topic. In a cluster it must be [kept](crate::Dialect::keep) too.

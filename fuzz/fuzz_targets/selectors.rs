@@ -2,7 +2,15 @@
 
 #![no_main]
 
-use isogloss_mercure::Selector;
+// Private to the dialect.
+#[allow(dead_code)]
+#[path = "../../dialects/mercure/src/selector.rs"]
+mod selector;
+#[allow(dead_code)]
+#[path = "../../dialects/mercure/src/template.rs"]
+mod template;
+
+use selector::Selector;
 
 libfuzzer_sys::fuzz_target!(|input: &str| {
     let mut lines = input.split('\n');

@@ -29,12 +29,13 @@ pub(super) struct Bounds {
 
 impl Keep {
     /// The longest name of a log, in bytes: room for a topic and more.
-    pub const MAX_LOG_BYTES: usize = 2 * Event::MAX_NAME_BYTES;
+    const MAX_LOG_BYTES: usize = 2 * Event::MAX_NAME_BYTES;
 
     /// In this log of the event's tenant, which holds its latest `count` events. With 0 they are
     /// numbered and not held.
     ///
-    /// A tenant's dialects share the names of logs, so start them with the dialect's own.
+    /// A tenant's dialects share the names of logs, so start them with the dialect's own. A name
+    /// may have 2 KiB.
     pub fn new(log: impl AsRef<str>, count: usize) -> Self {
         let bounds = Bounds {
             count: count as u64,

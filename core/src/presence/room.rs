@@ -92,7 +92,7 @@ impl Room {
 
 impl Member {
     /// The most bytes of a member's [`info`](Self::info).
-    pub const MAX_INFO_BYTES: usize = 128 << 10;
+    pub(super) const MAX_INFO_BYTES: usize = 128 << 10;
 
     /// The connection.
     pub fn connection(&self) -> ConnectionId {

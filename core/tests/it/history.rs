@@ -270,7 +270,7 @@ async fn what_cannot_be_kept_is_refused_whole() {
     for invalid in [
         event("a", 0, 0).with_alternates(["b"]),
         own().with_alternates([""]),
-        own().with_alternates(vec!["b"; Event::MAX_ALTERNATES + 1]),
+        own().with_alternates(vec!["b"; 1001]),
     ] {
         let outcome = hub.publish([own(), invalid]).await;
         assert!(matches!(

@@ -27,8 +27,6 @@ pub struct Token {
     channel: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     channels: Vec<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    info: Option<Json>,
     iat: NumericDate,
     #[serde(skip_serializing_if = "Option::is_none")]
     exp: Option<NumericDate>,
@@ -91,7 +89,6 @@ impl Token {
             sub: user.into(),
             channel: None,
             channels: Vec::new(),
-            info: None,
             iat: NumericDate::now(),
             exp: None,
         }
@@ -106,12 +103,6 @@ impl Token {
     /// Has the server subscribe the connection to these channels.
     pub fn with_channels(mut self, channels: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.channels = channels.into_iter().map(Into::into).collect();
-        self
-    }
-
-    /// Sets what others are told of the client, in presence and with its publications.
-    pub fn with_info(mut self, info: Json) -> Self {
-        self.info = Some(info);
         self
     }
 

@@ -1,7 +1,7 @@
 //! A Mercure hub for isogloss.
 //!
 //! A client opens an `EventSource` on `/.well-known/mercure`, with a `topic` parameter for each
-//! [`Selector`]. Updates come from a `POST` to the same path, and from the hub's events. They are
+//! selector. Updates come from a `POST` to the same path, and from the hub's events. They are
 //! kept, so a client that reconnects gets what it missed. Mount a [`Mercure`] on a listener to serve it.
 //!
 //! ```
@@ -41,5 +41,4 @@ mod wire;
 pub use builder::MercureBuilder;
 pub use dialect::Mercure;
 pub use origins::{Origin, OriginError};
-pub use selector::Selector;
 pub use token::Token;

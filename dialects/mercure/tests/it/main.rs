@@ -3,6 +3,5 @@
 mod origins;
 mod publishing;
 mod resuming;
-mod selectors;
 mod subscribing;
 mod support;
