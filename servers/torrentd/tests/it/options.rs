@@ -9,6 +9,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
+use crate::fixture::Fixture;
+use crate::rpc::Rpc;
 use crate::support::{Daemon, PASSWORD, Reply, command, soon};
 
 #[tokio::test]
@@ -127,4 +129,35 @@ async fn health_readiness_and_metrics_are_served_over_tls() {
         let answer = String::from_utf8(answer).unwrap();
         assert!(answer.contains(expected), "{answer}");
     }
+}
+
+#[tokio::test]
+async fn a_passkey_stays_out_of_the_most_talkative_log() {
+    let (home, log) = (
+        tempfile::tempdir().unwrap(),
+        tempfile::NamedTempFile::new().unwrap(),
+    );
+    fs::create_dir(home.path().join("web")).unwrap();
+    let mut talkative = command(home.path());
+    talkative
+        .env("RUST_LOG", "trace")
+        .stderr(log.reopen().unwrap());
+    let mut daemon = Daemon::spawn_as(talkative, home, Some(PASSWORD), &[]).await;
+    let own_port = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}/hunter2/announce", own_port.local_addr().unwrap());
+
+    let (film, mut rpc) = (Fixture::single("film.bin", 1000), Rpc::open(&daemon).await);
+    rpc.seed(&film, &[&url]).await;
+    for uri in [format!("{url}?passkey=hunter2"), "hunter2".into()] {
+        rpc.ask(json!({"type": "ADD_TRACKER", "id": film.id, "uri": uri}))
+            .await;
+    }
+    for hash in ["ab".repeat(20), "bad".into()] {
+        let uri = format!("magnet:?xt=urn:btih:{hash}&tr={url}");
+        rpc.ask(json!({"type": "UPLOAD_MAGNET", "uri": uri})).await;
+    }
+    assert!(daemon.terminate().await.success());
+    let log = fs::read_to_string(log.path()).unwrap();
+    assert!(log.contains("TRACE") && log.contains("film.bin"), "{log}");
+    assert_eq!(log.lines().find(|line| line.contains("hunter2")), None);
 }

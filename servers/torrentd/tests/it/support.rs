@@ -169,7 +169,16 @@ impl Daemon {
         password: Option<&'static str>,
         options: &'static [&'static str],
     ) -> Self {
-        let mut child = command(home.path())
+        Self::spawn_as(command(home.path()), home, password, options).await
+    }
+
+    pub(crate) async fn spawn_as(
+        mut command: Command,
+        home: TempDir,
+        password: Option<&'static str>,
+        options: &'static [&'static str],
+    ) -> Self {
+        let mut child = command
             .args(options)
             .args([
                 "--data-dir",
