@@ -4,14 +4,13 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use compact_str::CompactString;
 use parking_lot::{Mutex, RwLock};
 
 use crate::fanout::Registry;
 use crate::history::Follow;
 use crate::keys::Keys;
 use crate::outbox::{Chunk, Prefix};
-use crate::{CloseReason, Event, Key, Peer, SubscribeError};
+use crate::{CloseReason, Event, Key, Peer, Principal, SubscribeError};
 
 /// A stream of events to one connection: those of its tenant that match any of its [`Key`]s,
 /// each once, in the order of publishing, which holds across a connection's feeds too. Dropping it
@@ -47,7 +46,8 @@ pub(crate) type FeedId = u64;
 pub(crate) struct Subscriber {
     pub(crate) id: FeedId,
     pub(crate) peer: Peer,
-    tenant: CompactString,
+    /// For its tenant, which a connection never changes.
+    principal: Principal,
     /// `None` for a feed that takes its events as they come.
     pub(crate) gate: Mutex<Option<Box<Gate>>>,
 }
@@ -71,11 +71,11 @@ pub(crate) enum Join {
 }
 
 impl Feed {
-    pub(crate) fn new(peer: &Peer, tenant: &str) -> Self {
+    pub(crate) fn new(peer: &Peer, principal: &Principal) -> Self {
         let subscriber = Arc::new(Subscriber {
             id: peer.add_feed(),
             peer: peer.clone(),
-            tenant: tenant.into(),
+            principal: principal.clone(),
             gate: Mutex::default(),
         });
         let keys = Keys::default();
@@ -236,7 +236,7 @@ impl<'a> Candidate<'a> {
 
 impl Subscriber {
     pub(crate) fn tenant(&self) -> &str {
-        &self.tenant
+        self.principal.tenant()
     }
 
     pub(crate) fn registry(&self) -> &RwLock<Registry> {

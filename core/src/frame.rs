@@ -10,11 +10,29 @@ pub(crate) enum Opcode {
     Close = 0x8,
     Ping = 0x9,
     Pong = 0xA,
+    /// With the reserved bit that marks a compressed message.
+    DeflatedText = 0x41,
+    DeflatedBinary = 0x42,
     /// No frame: an event stream's text, which goes out with no header.
     Bare = 0xFF,
 }
 
 const FIN: u8 = 0x80;
+
+impl Opcode {
+    /// What it becomes when the payload is compressed, which only a message's may be.
+    pub(crate) fn deflated(self) -> Option<Self> {
+        match self {
+            Self::Text => Some(Self::DeflatedText),
+            Self::Binary => Some(Self::DeflatedBinary),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_deflated(self) -> bool {
+        matches!(self, Self::DeflatedText | Self::DeflatedBinary)
+    }
+}
 
 pub(crate) fn header_len(opcode: Opcode, payload_len: usize) -> usize {
     match payload_len {
@@ -63,6 +81,8 @@ pub(crate) fn split(bytes: &[u8]) -> Option<(Opcode, &[u8], &[u8])> {
         Opcode::Close,
         Opcode::Ping,
         Opcode::Pong,
+        Opcode::DeflatedText,
+        Opcode::DeflatedBinary,
     ]
     .into_iter()
     .find(|&opcode| first == FIN | opcode as u8)?;

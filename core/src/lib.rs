@@ -67,6 +67,7 @@ pub mod transport;
 mod auth;
 mod close;
 mod connection_id;
+mod deflate;
 mod dialect;
 mod encoder;
 mod endpoint;

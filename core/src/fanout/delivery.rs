@@ -4,9 +4,9 @@ use foldhash::{HashMap, HashMapExt};
 use smallvec::SmallVec;
 
 use super::Group;
-use super::render::{Renderer, SelectionId};
+use super::render::{Framing, Renderer, SelectionId};
 use crate::feed::Subscriber;
-use crate::outbox::{Prefix, Pushed};
+use crate::outbox::Pushed;
 use crate::transport::Mount;
 use crate::{CloseReason, Event, Peer};
 
@@ -112,12 +112,12 @@ impl<'a> Delivery<'a> {
         // Held while pushing, so that a feed that resumes cannot be overtaken.
         let mut gate = feed.gate.lock();
         let mut selection = self.renderer.spare(selection, &feed.peer);
-        let (mut prefix, mut gap) = (None, 0);
+        let mut prefix = None;
         if let Some(gate) = &mut *gate {
             selection = self.renderer.narrow(selection, gate);
-            gap = gate.prefix.as_ref().map_or(0, Prefix::len);
             if gate.is_holding() {
-                for held in self.renderer.one_by_one(selection, gap) {
+                let framing = Framing::of(&feed.peer, gate.prefix.as_ref());
+                for held in self.renderer.one_by_one(selection, framing) {
                     match held {
                         Some((event, chunk)) => gate.hold(&feed.peer, event, chunk),
                         None => feed.peer.close(CloseReason::Unsupported),
@@ -127,7 +127,9 @@ impl<'a> Delivery<'a> {
             }
             prefix = gate.prefix.as_ref();
         }
-        let rendered = self.renderer.chunks(selection, gap);
+        let rendered = self
+            .renderer
+            .chunks(selection, Framing::of(&feed.peer, prefix));
         if !rendered.chunks.is_empty() {
             match feed.peer.outbox().push_events(&rendered.chunks, prefix) {
                 Pushed::Refused => return,

@@ -28,6 +28,9 @@ use crate::{Event, Peer};
 /// A larger publish is cut into batches of this weight, and may wait between them.
 const BATCH_WEIGHT: usize = 256 * 1024;
 
+/// A list that takes no allocation for a publish of one event.
+type Few<T> = SmallVec<[T; 1]>;
+
 /// Cuts `events` into batches. A large event is a batch of its own, so that it is never copied.
 pub(crate) fn batches(events: &[Event]) -> impl Iterator<Item = &[Event]> {
     let mut rest = events;
@@ -106,8 +109,8 @@ impl<'a> Group<'a> {
     }
 }
 
-fn group<'a>(mount: &Mount, registry: &'a Registry, batch: &[Event]) -> Vec<Group<'a>> {
-    let mut groups: Vec<Group<'a>> = Vec::new();
+fn group<'a>(mount: &Mount, registry: &'a Registry, batch: &[Event]) -> Few<Group<'a>> {
+    let mut groups: Few<Group<'a>> = Few::new();
     let mut group_of_bucket = HashMap::<*const Bucket, usize>::new();
     for (place, event) in (0..).zip(batch) {
         if !event.is_for(mount.name()) {

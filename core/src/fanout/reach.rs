@@ -2,7 +2,7 @@
 
 use foldhash::{HashSet, HashSetExt};
 
-use super::render::Renderer;
+use super::render::{Framing, Renderer};
 use super::{group, tailor};
 use crate::transport::Mount;
 use crate::{Event, Skip};
@@ -26,7 +26,7 @@ fn reach_in_form(mount: &Mount, form: u8, event: &Event) -> usize {
             let gate = feed.gate.lock();
             let admitted = gate.as_ref().map_or(all, |gate| renderer.narrow(all, gate));
             let admitted = renderer.spare(admitted, &feed.peer);
-            if renderer.chunks(admitted, 0).frames > 0 {
+            if renderer.chunks(admitted, Framing::default()).frames > 0 {
                 peers.insert(feed.peer.id());
             }
         }

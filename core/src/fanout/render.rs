@@ -1,5 +1,6 @@
 //! Encoding a batch once, and framing each distinct selection of it once.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -7,17 +8,27 @@ use foldhash::{HashMap, HashMapExt};
 use indexmap::IndexSet;
 use smallvec::SmallVec;
 
+use super::Few;
 use crate::encoder::{self, Encoded};
 use crate::feed::{Gate, Join};
-use crate::outbox::{Budget, Chunk};
+use crate::frame::Opcode;
+use crate::outbox::{Budget, Chunk, Prefix};
 use crate::transport::Mount;
-use crate::{Candidate, Event, Filter, Peer, Policy};
+use crate::{Candidate, Event, Filter, Peer, Policy, deflate};
 
 /// Stands for a list of events; equal lists have one id.
 pub(super) type SelectionId = usize;
 
 /// Events by their place in the batch, ascending.
 type Selection = SmallVec<[u32; 4]>;
+
+/// How a reader needs its frames. Those who agree in it share them.
+#[derive(Default, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Framing {
+    /// The length of the feed's prefix.
+    gap: usize,
+    is_compressed: bool,
+}
 
 pub(super) struct Chunks {
     pub(super) chunks: SmallVec<[Arc<Chunk>; 1]>,
@@ -34,12 +45,11 @@ pub(super) struct Renderer<'a> {
     selections: IndexSet<Selection, foldhash::fast::RandomState>,
     /// Verdicts by selection and the filter's address. Keeping the filter keeps its address its own.
     filtered: HashMap<(SelectionId, usize), (SelectionId, Arc<dyn Filter>)>,
-    /// By selection, for feeds without a prefix.
-    plain: Vec<Option<Chunks>>,
-    /// By selection and the length of the prefix.
-    prefixed: HashMap<(SelectionId, usize), Chunks>,
-    /// By an event's place and the length of the prefix, for held feeds.
-    singles: HashMap<(u32, usize), Arc<Chunk>>,
+    /// By selection, for the default framing.
+    plain: Few<Option<Chunks>>,
+    others: HashMap<(SelectionId, Framing), Chunks>,
+    /// By an event's place, for held feeds.
+    singles: HashMap<(u32, Framing), Arc<Chunk>>,
 }
 
 /// The batch's messages, without frame headers.
@@ -47,8 +57,19 @@ struct Messages<'a> {
     batch: &'a [Event],
     payloads: Bytes,
     /// `None` for an event that matched nothing or was skipped.
-    encoded: Vec<Option<Encoded>>,
+    encoded: Few<Option<Encoded>>,
+    /// The payloads compressed, each when it is first wanted. `None` for one that goes as it is.
+    deflated: OnceCell<Vec<OnceCell<Option<Bytes>>>>,
     budget: &'a Arc<Budget>,
+}
+
+impl Framing {
+    pub(super) fn of(peer: &Peer, prefix: Option<&Prefix>) -> Self {
+        let gap = prefix.map_or(0, Prefix::len);
+        // A stored block holds no more.
+        let is_compressed = peer.is_compressed() && gap <= u16::MAX.into();
+        Self { gap, is_compressed }
+    }
 }
 
 impl<'a> Renderer<'a> {
@@ -59,7 +80,7 @@ impl<'a> Renderer<'a> {
         batch: &'a [Event],
         matched: impl Iterator<Item = u32>,
     ) -> Self {
-        let mut is_matched = vec![false; batch.len()];
+        let mut is_matched = Few::from_elem(false, batch.len());
         matched.for_each(|place| is_matched[place as usize] = true);
         let events = || batch.iter().zip(&is_matched);
         let weights = events().filter(|(_, is_matched)| **is_matched);
@@ -89,6 +110,7 @@ impl<'a> Renderer<'a> {
                 batch,
                 payloads: payloads.into(),
                 encoded,
+                deflated: OnceCell::new(),
                 budget: &mount.hub().bounds().budget,
             },
             first_position: batch
@@ -98,8 +120,8 @@ impl<'a> Renderer<'a> {
                 .unwrap_or(u64::MAX),
             selections: IndexSet::default(),
             filtered: HashMap::new(),
-            plain: Vec::new(),
-            prefixed: HashMap::new(),
+            plain: Few::new(),
+            others: HashMap::new(),
             singles: HashMap::new(),
         }
     }
@@ -134,11 +156,11 @@ impl<'a> Renderer<'a> {
         }
     }
 
-    pub(super) fn chunks(&mut self, selection: SelectionId, gap: usize) -> &Chunks {
-        let render = || self.messages.render(&self.selections[selection], gap);
-        if gap > 0 {
-            let key = (selection, gap);
-            return self.prefixed.entry(key).or_insert_with(render);
+    pub(super) fn chunks(&mut self, selection: SelectionId, framing: Framing) -> &Chunks {
+        let render = || self.messages.render(&self.selections[selection], framing);
+        if framing != Framing::default() {
+            let key = (selection, framing);
+            return self.others.entry(key).or_insert_with(render);
         }
         if self.plain.len() <= selection {
             self.plain.resize_with(selection + 1, || None);
@@ -150,13 +172,13 @@ impl<'a> Renderer<'a> {
     pub(super) fn one_by_one(
         &mut self,
         selection: SelectionId,
-        gap: usize,
+        framing: Framing,
     ) -> Vec<Option<(&Event, Arc<Chunk>)>> {
         let places = &self.selections[selection];
         (places.iter().zip(self.messages.of(places)))
             .map(|(&place, (event, encoded))| {
-                let frame = || self.messages.chunk(&[encoded], gap);
-                let chunk = self.singles.entry((place, gap)).or_insert_with(frame);
+                let frame = || self.messages.chunk(&[(place, encoded)], framing);
+                let chunk = self.singles.entry((place, framing)).or_insert_with(frame);
                 (!encoded.is_fatal).then(|| (event, Arc::clone(chunk)))
             })
             .collect()
@@ -203,32 +225,45 @@ impl Messages<'_> {
     }
 
     /// Frames are copied out of `payloads`, so that a slow reader pins only what it is owed.
-    fn render(&self, selection: &[u32], gap: usize) -> Chunks {
+    fn render(&self, selection: &[u32], framing: Framing) -> Chunks {
         let all = self.of(selection).map(|(_, encoded)| encoded);
-        let messages: SmallVec<[_; 8]> = all.take_while(|it| !it.is_fatal).collect();
-        let runs = messages
-            .chunk_by(|a, b| a.policy == b.policy && !matches!(a.policy, Policy::KeepLatest(_)));
+        let placed = selection.iter().copied().zip(all);
+        let messages: SmallVec<[_; 8]> = placed.take_while(|(_, it)| !it.is_fatal).collect();
+        let runs = messages.chunk_by(|(_, a), (_, b)| {
+            a.policy == b.policy && !matches!(a.policy, Policy::KeepLatest(_))
+        });
         Chunks {
-            chunks: runs.map(|run| self.chunk(run, gap)).collect(),
+            chunks: runs.map(|run| self.chunk(run, framing)).collect(),
             frames: messages.len(),
             is_fatal: messages.len() < selection.len(),
         }
     }
 
-    fn chunk(&self, run: &[&Encoded], gap: usize) -> Arc<Chunk> {
-        let policy = run[0].policy;
+    fn chunk(&self, run: &[(u32, &Encoded)], framing: Framing) -> Arc<Chunk> {
+        let deflated = |&(place, message): &(u32, &Encoded)| {
+            framing
+                .is_compressed
+                .then(|| self.deflated(place, message))?
+        };
+        let first = run[0].1;
         if self.batch.len() == 1 {
-            return Chunk::of_one(
-                run[0].opcode,
-                self.payloads.clone(),
-                gap,
-                policy,
-                self.budget,
-            );
+            let (opcode, payload) = deflated(&run[0]).unwrap_or((first.opcode, &self.payloads));
+            let payload = payload.clone();
+            return Chunk::of_one(opcode, payload, framing.gap, first.policy, self.budget);
         }
         let messages = run
             .iter()
-            .map(|message| (message.opcode, &self.payloads[message.range.clone()]));
-        Chunk::of_many(messages, gap, policy, self.budget)
+            .map(|placed @ (_, message)| match deflated(placed) {
+                Some((opcode, payload)) => (opcode, &payload[..]),
+                None => (message.opcode, &self.payloads[message.range.clone()]),
+            });
+        Chunk::of_many(messages, framing.gap, first.policy, self.budget)
+    }
+
+    fn deflated(&self, place: u32, message: &Encoded) -> Option<(Opcode, &Bytes)> {
+        let opcode = message.opcode.deflated()?;
+        let all = (self.deflated).get_or_init(|| vec![OnceCell::new(); self.batch.len()]);
+        let compress = || deflate::compress(&self.payloads[message.range.clone()]);
+        Some((opcode, all[place as usize].get_or_init(compress).as_ref()?))
     }
 }

@@ -1,9 +1,8 @@
 //! From a log's events to one feed, by the same steps as live ones.
 
-use super::render::Renderer;
+use super::render::{Framing, Renderer};
 use super::{batches, tailor};
 use crate::feed::Subscriber;
-use crate::outbox::Prefix;
 use crate::{CloseReason, Event};
 
 /// Queues those of `events` that the feed may get, past what it holds.
@@ -26,7 +25,7 @@ pub(crate) fn send(feed: &Subscriber, events: &[Event]) {
         let selection = renderer.select(matched.into_iter());
         if let Some(gate) = &*feed.gate.lock() {
             let (selection, prefix) = (renderer.narrow(selection, gate), gate.prefix.as_ref());
-            let rendered = renderer.chunks(selection, prefix.map_or(0, Prefix::len));
+            let rendered = renderer.chunks(selection, Framing::of(peer, prefix));
             peer.deliver(&rendered.chunks, prefix);
             if rendered.is_fatal {
                 peer.close(CloseReason::Unsupported);

@@ -60,7 +60,7 @@ impl Body {
 
     /// The next piece, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
-        loop {
+        while !self.is_end_stream() {
             let frame = tokio::time::timeout(STALL_TIMEOUT, self.frame()).await;
             let Some(frame) = frame.map_err(|_| BodyError::Stalled)? else {
                 return Ok(None);
@@ -69,6 +69,7 @@ impl Body {
                 return Ok(Some(data));
             }
         }
+        Ok(None)
     }
 
     /// The whole body, if it is no longer than `limit`.

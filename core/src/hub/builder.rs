@@ -8,7 +8,7 @@ use super::{Hub, Shared};
 use crate::auth::Revocations;
 use crate::broker::{Broker, LocalBroker, Node};
 use crate::history::{History, Journal};
-use crate::outbox::{Bounds, Budget};
+use crate::outbox::{Bounds, Budget, Delay};
 use crate::presence;
 use crate::stats::Counted;
 use crate::storage::{MemoryStorage, Storage, StorageError};
@@ -23,6 +23,7 @@ pub struct HubBuilder {
     outbox_bytes: usize,
     budget_bytes: usize,
     patience: Duration,
+    write_delay: Duration,
 }
 
 impl HubBuilder {
@@ -35,6 +36,7 @@ impl HubBuilder {
             outbox_bytes: 4 << 20,
             budget_bytes: 1 << 30,
             patience: Duration::from_secs(10),
+            write_delay: Duration::ZERO,
         }
     }
 
@@ -88,6 +90,13 @@ impl HubBuilder {
         self
     }
 
+    /// How long an event may wait, so that later ones share its write. A reply, a close or 64 KiB of
+    /// events end the wait at once. Default: zero.
+    pub fn write_delay(mut self, delay: Duration) -> Self {
+        self.write_delay = delay;
+        self
+    }
+
     /// Makes the hub, and loads its revocations and the [`journal`](Self::journal) that it was given.
     pub async fn build(self) -> Result<Hub, StorageError> {
         let has_journal = self.journal.is_some();
@@ -115,6 +124,7 @@ impl HubBuilder {
             bounds: Bounds {
                 outbox_bytes: self.outbox_bytes,
                 patience: self.patience,
+                delay: Delay::new(self.write_delay),
                 budget: Budget::new(self.budget_bytes),
             },
             node: Node(weak.clone()),

@@ -71,7 +71,9 @@ impl<'a> Compact<'a> {
         else {
             return Err(malformed("it does not have three parts"));
         };
-        if token.contains(char::is_whitespace) {
+        // The first test is far quicker, and clears every sound token.
+        let is_graphic = (token.bytes()).fold(true, |all, byte| all & byte.is_ascii_graphic());
+        if !is_graphic && token.contains(char::is_whitespace) {
             return Err(malformed("it holds a space or a line end"));
         }
         let header = URL_SAFE_NO_PAD.decode(header).ok();

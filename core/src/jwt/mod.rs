@@ -49,10 +49,14 @@ pub struct Keyring(Arc<RwLock<Keys>>);
 #[derive(Debug, Clone)]
 enum Keys {
     /// The one that signs is first. `None` stands for one that anyone could know.
-    Secrets(Arc<[Option<Secret>]>),
+    Secrets(Arc<[Option<HmacKeys>]>),
     Public(PublicKeys),
     Fetched(Fetched),
 }
+
+/// A secret, made ready for each [`Algorithm`] in their order.
+#[derive(Debug)]
+struct HmacKeys([hmac::Key; 3]);
 
 /// HMAC with a hash of the SHA-2 family.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -121,7 +125,7 @@ impl Keyring {
         let Some(Some(secret)) = secrets.first() else {
             return Err(SignError("the secret is empty, or a public key".into()));
         };
-        let sign = |text: &str| hmac::sign(&algorithm.key(secret), text.as_bytes());
+        let sign = |text: &str| hmac::sign(secret.key(algorithm), text.as_bytes());
         compact::write(algorithm.name(), claims, sign).map_err(|error| SignError(error.to_string()))
     }
 
@@ -166,7 +170,11 @@ impl Keys {
         let is_secret =
             |it: &Secret| !it.expose().is_empty() && !PublicKeys::resembles(it.expose());
         let secrets = secrets.into_iter();
-        Self::Secrets(secrets.map(|it| Some(it).filter(is_secret)).collect())
+        Self::Secrets(
+            secrets
+                .map(|it| is_secret(&it).then(|| HmacKeys::new(&it)))
+                .collect(),
+        )
     }
 
     fn verify(&self, token: &Compact<'_>, algorithms: &[Algorithm]) -> Result<(), Denial> {
@@ -178,8 +186,8 @@ impl Keys {
         let Some(algorithm) = algorithms.iter().find(|it| it.name() == token.algorithm()) else {
             return Err(token.wrong_algorithm(algorithms.iter().map(|it| it.name())));
         };
-        let has_signed = |secret| {
-            hmac::verify(&algorithm.key(secret), token.signed(), token.signature()).is_ok()
+        let has_signed = |secret: &HmacKeys| {
+            hmac::verify(secret.key(*algorithm), token.signed(), token.signature()).is_ok()
         };
         match secrets.iter().flatten().any(has_signed) {
             true => Ok(()),
@@ -199,13 +207,15 @@ impl Algorithm {
             Self::Hs512 => "HS512",
         }
     }
+}
 
-    fn key(self, secret: &Secret) -> hmac::Key {
-        let algorithm = match self {
-            Self::Hs256 => hmac::HMAC_SHA256,
-            Self::Hs384 => hmac::HMAC_SHA384,
-            Self::Hs512 => hmac::HMAC_SHA512,
-        };
-        hmac::Key::new(algorithm, secret.expose().as_bytes())
+impl HmacKeys {
+    fn new(secret: &Secret) -> Self {
+        let hashes = [hmac::HMAC_SHA256, hmac::HMAC_SHA384, hmac::HMAC_SHA512];
+        Self(hashes.map(|hash| hmac::Key::new(hash, secret.expose().as_bytes())))
+    }
+
+    fn key(&self, algorithm: Algorithm) -> &hmac::Key {
+        &self.0[algorithm as usize]
     }
 }

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use crate::Policy;
 use crate::frame::{self, Opcode};
+use crate::{Policy, deflate};
 
 /// Whole frames of one policy, ready for the wire but for each reader's [`Prefix`].
 #[derive(Debug)]
@@ -51,7 +51,8 @@ impl Chunk {
         budget: &Arc<Budget>,
     ) -> Arc<Self> {
         let framed_len = |(opcode, payload): (Opcode, &[u8])| {
-            frame::header_len(opcode, gap + payload.len()) + gap + payload.len()
+            let len = lead_len(opcode, gap) + payload.len();
+            frame::header_len(opcode, len) + len
         };
         let total = messages.clone().map(framed_len).sum();
         let mut chunk = Self::empty(total, policy, budget);
@@ -146,7 +147,10 @@ impl Chunk {
     }
 
     fn start_frame(&mut self, opcode: Opcode, gap: usize, payload_len: usize) {
-        frame::push_header(&mut self.head, opcode, gap + payload_len);
+        frame::push_header(&mut self.head, opcode, lead_len(opcode, gap) + payload_len);
+        if lead_len(opcode, gap) > gap {
+            self.head.extend(deflate::stored_header(gap as u16));
+        }
         self.is_bare = opcode == Opcode::Bare;
         if gap > 0 || (self.is_bare && self.policy == Policy::DropOldest) {
             self.gaps.push(self.head.len());
@@ -162,6 +166,14 @@ impl Chunk {
 
     fn footprint(&self) -> usize {
         self.weight() + size_of::<Self>() + size_of_val(&self.gaps[..])
+    }
+}
+
+/// What comes before a frame's shared payload: the gap, in a block of its own if that is compressed.
+fn lead_len(opcode: Opcode, gap: usize) -> usize {
+    match gap > 0 && opcode.is_deflated() {
+        true => deflate::STORED_HEADER_BYTES + gap,
+        false => gap,
     }
 }
 

@@ -70,7 +70,7 @@ impl Outbox<'_> {
                 Flushed::Finished
             }
         };
-        self.release_waiters(&mut state);
+        state.release_waiters();
         drop(state);
         if is_slow {
             self.0.close(CloseReason::Slow);

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Budget;
+use super::{Budget, Delay};
 
 pub(super) const PROBE_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -28,6 +28,7 @@ const SCARCE_LIMIT: usize = 64 * 1024;
 pub(crate) struct Bounds {
     pub(crate) outbox_bytes: usize,
     pub(crate) patience: Duration,
+    pub(crate) delay: Option<Delay>,
     pub(crate) budget: Arc<Budget>,
 }
 

@@ -4,6 +4,7 @@
 //! server has yet to try the socket or the reader is at its ceiling; [`lag`] bounds the latter.
 
 mod chunk;
+mod delay;
 mod flush;
 mod lag;
 mod queue;
@@ -17,6 +18,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub(crate) use chunk::{Budget, Chunk, LARGE_PAYLOAD, Prefix};
+pub(crate) use delay::Delay;
 pub use flush::Flushed;
 pub(crate) use lag::Bounds;
 use lag::{Lag, PROBE_INTERVAL};
@@ -29,11 +31,13 @@ use crate::{CloseReason, Peer};
 /// How much may wait for a socket that is not known to be full before producers wait too.
 const UNTRIED_BYTES: usize = 256 * 1024;
 
+/// A write of more than this saves nothing, so it is not delayed.
+const DELAYED_BYTES: usize = 64 * 1024;
+
 /// An outbox's data. Its methods are on [`Outbox`], which also knows the bounds and counters.
 #[derive(Debug, Default)]
 pub(crate) struct Slot {
     state: Mutex<State>,
-    drained: Notify,
 }
 
 #[derive(Debug, Default)]
@@ -47,8 +51,10 @@ struct State {
     blocked: bool,
     /// The reader was found slow, so droppable frames go until it has caught up.
     shedding: bool,
-    /// Someone waits on `drained`.
-    awaited: bool,
+    /// The hub's [`Delay`] will wake the writer.
+    delayed: bool,
+    /// Only while someone waits for room.
+    drained: Option<Arc<Notify>>,
     lag: Option<Box<Lag>>,
 }
 
@@ -88,7 +94,9 @@ impl<'a> Outbox<'a> {
         for chunk in chunks {
             state.queue.push(Arc::clone(chunk), prefix.cloned());
         }
-        self.after_push(&mut state);
+        if !self.delay(&mut state) {
+            self.after_push(&mut state);
+        }
         if self.is_congested(&state) {
             Pushed::Congested
         } else {
@@ -129,7 +137,7 @@ impl<'a> Outbox<'a> {
         if is_unwanted {
             self.cut(&mut state);
         }
-        self.release_waiters(&mut state);
+        state.release_waiters();
     }
 
     /// Takes nothing more, after the close frame if there is one.
@@ -157,7 +165,11 @@ impl<'a> Outbox<'a> {
     #[inline]
     pub(crate) fn preload(self) {
         // Reads that take no lock: before the outbox, in it and after it.
-        std::hint::black_box((self.bounds(), self.slot().state.is_locked(), self.0.id()));
+        std::hint::black_box((
+            self.bounds(),
+            self.slot().state.is_locked(),
+            self.0.is_compressed(),
+        ));
     }
 
     pub(crate) fn queued_bytes(self) -> usize {
@@ -171,7 +183,7 @@ impl<'a> Outbox<'a> {
 
     /// Waits until the socket has taken nearly everything, however long that takes.
     pub(crate) async fn low(self) {
-        let low = (self.bounds().limit() / 4).min(UNTRIED_BYTES);
+        let low = self.low_mark();
         self.wait_until(|state| state.phase != Phase::Open || state.queue.weight() <= low)
             .await;
     }
@@ -187,8 +199,7 @@ impl<'a> Outbox<'a> {
                 if is_done(&state) {
                     return;
                 }
-                state.awaited = true;
-                self.slot().drained.notified()
+                Arc::clone(state.drained.get_or_insert_default()).notified_owned()
             };
             drained.await;
         }
@@ -202,6 +213,30 @@ impl<'a> Outbox<'a> {
         } else {
             state.queue.weight() >= UNTRIED_BYTES
         }
+    }
+
+    /// Leaves the write to the hub's delay, if it has one and nothing would wait for the write.
+    fn delay(self, state: &mut State) -> bool {
+        let Some(delay) = &self.bounds().delay else {
+            return false;
+        };
+        if state.is_held_up() || state.queue.weight() > self.low_mark().min(DELAYED_BYTES) {
+            return false;
+        }
+        state.delayed = state.delayed || delay.enlist(self.0);
+        state.delayed
+    }
+
+    fn end_delay(self) {
+        let mut state = self.slot().state.lock();
+        state.delayed = false;
+        if !state.queue.is_empty() {
+            self.after_push(&mut state);
+        }
+    }
+
+    fn low_mark(self) -> usize {
+        (self.bounds().limit() / 4).min(UNTRIED_BYTES)
     }
 
     fn after_push(self, state: &mut State) {
@@ -245,7 +280,7 @@ impl<'a> Outbox<'a> {
             tokio::time::sleep(PROBE_INTERVAL).await;
             let mut state = self.slot().state.lock();
             // The ceiling moves with the budget, so waiters look again.
-            self.release_waiters(&mut state);
+            state.release_waiters();
             if state.phase != Phase::Open || !self.is_over_limit(&state) {
                 state.lag = None;
                 return;
@@ -280,13 +315,7 @@ impl<'a> Outbox<'a> {
     fn break_off(self, state: &mut State) {
         state.phase = Phase::Broken;
         state.queue = Queue::default();
-        self.release_waiters(state);
-    }
-
-    fn release_waiters(self, state: &mut State) {
-        if std::mem::take(&mut state.awaited) {
-            self.slot().drained.notify_waiters();
-        }
+        state.release_waiters();
     }
 
     fn count_drops(self, frames: usize) {
@@ -308,6 +337,12 @@ impl State {
     /// Whether the queue waits for the client: to read, or to complete its handshake.
     fn is_held_up(&self) -> bool {
         self.blocked || self.writer.is_none()
+    }
+
+    fn release_waiters(&mut self) {
+        if let Some(drained) = self.drained.take() {
+            drained.notify_waiters();
+        }
     }
 
     fn wake_writer(&mut self) {

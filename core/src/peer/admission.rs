@@ -45,7 +45,7 @@ impl Admitted {
 
     /// A new feed, with no keys yet, in the principal's tenant.
     pub fn feed(&self) -> Feed {
-        Feed::new(&self.peer, self.principal.tenant())
+        Feed::new(&self.peer, &self.principal)
     }
 }
 

@@ -22,6 +22,7 @@ use crate::outbox::{self, Chunk, Outbox, Prefix, Pushed};
 use crate::transport::Mount;
 use crate::{
     Bytes, CloseReason, ConnectionId, Event, Hub, Message, Policy, Principal, SubscribeError,
+    deflate,
 };
 
 /// One client's connection. Clones are cheap, and harmless once the connection has ended.
@@ -33,10 +34,11 @@ pub struct Peer(pub(crate) Arc<Inner>);
 pub(crate) struct Inner {
     mount: Mount,
     pub(crate) outbox: outbox::Slot,
+    is_compressed: bool,
+    form: AtomicU8,
+    address: IpAddr,
     id: u64,
     state: Mutex<State>,
-    address: IpAddr,
-    form: AtomicU8,
 }
 
 struct State {
@@ -177,12 +179,13 @@ impl Peer {
         self.outbox().queued_bytes()
     }
 
-    pub(crate) fn new(mount: &Mount, address: IpAddr) -> Self {
+    pub(crate) fn new(mount: &Mount, address: IpAddr, is_compressed: bool) -> Self {
         Self(Arc::new(Inner {
             outbox: outbox::Slot::default(),
             mount: mount.clone(),
             id: mount.hub().next_id(),
             address,
+            is_compressed,
             form: AtomicU8::new(0),
             state: Mutex::new(State {
                 standing: Standing::new(mount.limits()),
@@ -221,14 +224,17 @@ impl Peer {
         }
     }
 
+    pub(crate) fn is_compressed(&self) -> bool {
+        self.0.is_compressed
+    }
+
     pub(crate) fn chunk(&self, opcode: Opcode, payload: Bytes) -> Arc<Chunk> {
-        Chunk::of_one(
-            self.mount().on_the_wire(opcode),
-            payload,
-            0,
-            Policy::Disconnect,
-            &self.hub().bounds().budget,
-        )
+        let opcode = self.mount().on_the_wire(opcode);
+        let deflated = (opcode.deflated().filter(|_| self.is_compressed()))
+            .and_then(|opcode| Some((opcode, deflate::compress(&payload)?)));
+        let (opcode, payload) = deflated.unwrap_or((opcode, payload));
+        let budget = &self.hub().bounds().budget;
+        Chunk::of_one(opcode, payload, 0, Policy::Disconnect, budget)
     }
 
     pub(crate) fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<CloseReason> {

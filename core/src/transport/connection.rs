@@ -75,6 +75,11 @@ impl Connection {
         self.peer().mount().is_event_stream()
     }
 
+    /// Whether it was [accepted with compression](Mount::accept_compressed).
+    pub fn is_compressed(&self) -> bool {
+        self.peer().is_compressed()
+    }
+
     /// Gives an event stream's session its [turn](Session::heartbeat) before a keepalive.
     pub fn heartbeat(&mut self) {
         if let Some(session) = &mut self.session {
@@ -240,8 +245,8 @@ impl Outgoing {
 }
 
 impl Enrolment {
-    pub(super) fn new(mount: &Mount, address: IpAddr) -> Self {
-        let peer = Peer::new(mount, address);
+    pub(super) fn new(mount: &Mount, address: IpAddr, is_compressed: bool) -> Self {
+        let peer = Peer::new(mount, address, is_compressed);
         mount.hub().connection_opened();
         mount.roster().insert(&peer);
         Self(peer)

@@ -101,8 +101,26 @@ impl Mount {
     /// Puts a handshake to the dialect. Gives the connection, and headers for the response: a
     /// `101`, or an event stream's `200`.
     pub async fn accept(&self, request: Request) -> Result<(Connection, HeaderMap), Refusal> {
+        self.answer(request, false).await
+    }
+
+    /// Does [`accept`](Self::accept), for a client with which the transport agrees on
+    /// permessage-deflate, with `server_no_context_takeover` and the full window. Messages then go
+    /// out compressed where that pays. Inflating what comes in is left to the transport.
+    pub async fn accept_compressed(
+        &self,
+        request: Request,
+    ) -> Result<(Connection, HeaderMap), Refusal> {
+        self.answer(request, true).await
+    }
+
+    async fn answer(
+        &self,
+        request: Request,
+        is_compressed: bool,
+    ) -> Result<(Connection, HeaderMap), Refusal> {
         let common = self.dialect().handshake_headers(&request);
-        match self.open(request).await {
+        match self.open(request, is_compressed).await {
             Ok((connection, mut headers)) => {
                 headers.extend(common);
                 Ok((connection, headers))
@@ -129,9 +147,13 @@ impl Mount {
         response.into()
     }
 
-    async fn open(&self, request: Request) -> Result<(Connection, HeaderMap), Refusal> {
+    async fn open(
+        &self,
+        request: Request,
+        is_compressed: bool,
+    ) -> Result<(Connection, HeaderMap), Refusal> {
         // Enrolled before the check, so that a drain or an outage that begins later finds it.
-        let enrolment = Enrolment::new(self, request.client().address());
+        let enrolment = Enrolment::new(self, request.client().address(), is_compressed);
         let peer = enrolment.peer();
         if let Err(cause) = self.hub().readiness() {
             peer.count_refusal(Denial::new(

@@ -2,6 +2,7 @@
 
 mod admission;
 mod backpressure;
+mod delay;
 mod feeds;
 mod history;
 #[cfg(feature = "jwt")]

@@ -34,7 +34,10 @@ impl Session for Echo {
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
     let address = std::env::args().nth(1).unwrap_or("127.0.0.1:0".into());
-    let listener = Listener::builder(&Hub::new()).mount(Echo).build()?;
+    let listener = Listener::builder(&Hub::new())
+        .compression(true)
+        .mount(Echo)
+        .build()?;
     let socket = isogloss_listener::bind(address.parse()?)?;
     println!("ws://{}", socket.local_addr()?);
     listener.serve(socket).await;

@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::census::Seat;
-use crate::stream::Stream;
+use crate::stream::{self, Stream};
 use crate::{Listener, Tls, http1, http2, proxy, proxy_protocol};
 
 const BACKLOG: u32 = 8192;
@@ -40,6 +40,7 @@ pub fn bind_beside(address: SocketAddr, others: &[SocketAddr]) -> io::Result<Tcp
     }
     // On Windows this would let another process take the port.
     socket.set_reuseaddr(cfg!(not(windows)))?;
+    stream::tune(&socket);
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }
@@ -51,6 +52,10 @@ pub(crate) struct Switch(watch::Sender<bool>);
 impl Switch {
     pub(crate) fn turn_off(&self) {
         self.0.send_replace(true);
+    }
+
+    pub(crate) fn is_off(&self) -> bool {
+        *self.0.borrow()
     }
 
     /// Waits until all that [watched](Self::watch) it have ended.
@@ -82,9 +87,13 @@ pub(crate) async fn serve(listener: Listener, socket: TcpListener, tls: Option<T
 
 async fn accept_for_ever(listener: &Listener, socket: TcpListener, tls: Option<Tls>) {
     let mut quiet_until = Instant::now();
+    let passes_tuning_on = stream::passes_tuning_on(&socket);
     loop {
         match socket.accept().await {
             Ok((tcp, address)) => {
+                if !passes_tuning_on {
+                    stream::tune(&tcp);
+                }
                 let client = Client::new(address.ip());
                 if let Some(seat) = take_seat(listener, client) {
                     let (listener, tls) = (listener.clone(), tls.clone());
@@ -150,7 +159,7 @@ async fn serve_connection(
         (client, seat)
     };
     let Some(tls) = tls else {
-        return http1::serve(listener, Stream::tcp(tcp), client, seat, deadline).await;
+        return http1::serve(listener, Stream::Tcp(tcp), client, seat, deadline).await;
     };
     // Boxed, so that a plain connection's task has no room for these.
     Box::pin(async move {

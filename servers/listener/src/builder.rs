@@ -21,6 +21,7 @@ pub struct ListenerBuilder {
     routes: Vec<Route>,
     trusted_proxies: Vec<Network>,
     proxy_protocol: bool,
+    compression: bool,
     max_connections: usize,
     max_connections_per_address: Option<usize>,
     header_timeout: Duration,
@@ -44,6 +45,7 @@ impl ListenerBuilder {
             routes: Vec::new(),
             trusted_proxies: Vec::new(),
             proxy_protocol: false,
+            compression: false,
             max_connections: 1_000_000,
             max_connections_per_address: None,
             header_timeout: Duration::from_secs(10),
@@ -74,6 +76,13 @@ impl ListenerBuilder {
     /// served as before. It has no effect on a listener within another server. Default: off.
     pub fn proxy_protocol(mut self, is_read: bool) -> Self {
         self.proxy_protocol = is_read;
+        self
+    }
+
+    /// Agrees to permessage-deflate with the WebSocket clients that offer it. An event is compressed
+    /// once for all of them, and one under 256 bytes goes as it is. Default: off.
+    pub fn compression(mut self, is_offered: bool) -> Self {
+        self.compression = is_offered;
         self
     }
 
@@ -115,6 +124,7 @@ impl ListenerBuilder {
             hub: self.hub,
             trusted_proxies: self.trusted_proxies,
             proxy_protocol: self.proxy_protocol,
+            compression: self.compression,
             connections: Census::new(self.max_connections, per_address),
             http_connections: Census::new(MAX_HTTP_CONNECTIONS, http_per_address),
             header_timeout: self.header_timeout,

@@ -15,11 +15,11 @@ use tokio::sync::watch;
 use tokio::task::JoinError;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::Listener;
 use crate::accept::{HTTP_IDLE_TIMEOUT, take_seat, turned_off};
 use crate::census::Seat;
+use crate::http1::MAX_HEAD_BYTES;
 use crate::stream::{Stream, UNREAD_PATIENCE};
-use crate::unreadable::MAX_HEAD_BYTES;
+use crate::{Listener, leftover};
 
 /// How many requests and event streams one socket may carry at once.
 const MAX_STREAMS: u32 = 256;
@@ -123,7 +123,8 @@ async fn answer(
     }
     // A task of its own, so that a request that has arrived is run, though its sender has gone.
     tokio::spawn(async move {
-        let answer = listener.answer(request, Some(client)).await;
+        let request = leftover::discard_when_dropped(request);
+        let answer = listener.answer(request, Some(client), false).await;
         let response =
             answer.into_response(|| Counted::new(&counted.load, |load| &mut load.event_streams));
         let counted = Counted::new(&counted.load, |load| &mut load.responses);

@@ -56,6 +56,7 @@ impl http_body::Body for Watched {
 impl Drop for Watched {
     fn drop(&mut self) {
         if self.is_coming
+            && !self.body.is_end_stream()
             && let Ok(runtime) = Handle::try_current()
         {
             let rest = discard(std::mem::take(&mut self.body));

@@ -27,11 +27,11 @@
 //! ```
 
 mod accept;
+mod accepted;
 mod builder;
 mod census;
 mod connection;
-mod event_stream;
-mod hang_up;
+mod extensions;
 mod http1;
 mod http2;
 mod leftover;
@@ -42,7 +42,6 @@ mod proxy_protocol;
 mod router;
 mod stream;
 mod tls;
-mod unreadable;
 mod upgrade;
 
 pub use accept::{bind, bind_beside};

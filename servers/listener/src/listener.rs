@@ -15,9 +15,9 @@ use isogloss_core::{BoxError, Cause, Denial, Hub};
 use tokio::net::TcpListener;
 
 use crate::accept::{self, Switch};
+use crate::accepted::Accepted;
 use crate::census::{Census, Full, Seat};
 use crate::connection::Workers;
-use crate::event_stream::{self, Accepted};
 use crate::router::{Router, Target};
 use crate::{ListenerBuilder, Network, Tls, leftover, proxy, upgrade};
 
@@ -33,6 +33,7 @@ pub(crate) struct Shared {
     pub(crate) router: Router,
     pub(crate) trusted_proxies: Vec<Network>,
     pub(crate) proxy_protocol: bool,
+    pub(crate) compression: bool,
     /// WebSockets and event streams.
     pub(crate) connections: Arc<Census>,
     pub(crate) http_connections: Arc<Census>,
@@ -47,7 +48,7 @@ pub(crate) struct Shared {
 /// What a request has led to.
 pub(crate) enum Answer {
     Response(Response),
-    Stream(Box<Accepted>),
+    Accepted(Box<Accepted>),
 }
 
 /// How long a shutdown waits for HTTP requests in progress.
@@ -91,21 +92,27 @@ impl Listener {
         }
     }
 
-    pub(crate) async fn answer(self, mut request: Request, direct: Option<Client>) -> Answer {
+    /// `owns_socket` says that an accepted connection will [take it over](Accepted::take_over).
+    pub(crate) async fn answer(
+        &self,
+        mut request: Request,
+        direct: Option<Client>,
+        owns_socket: bool,
+    ) -> Answer {
         if let Some(direct) = direct {
             let client = proxy::client_behind(direct, request.headers(), &self.0.trusted_proxies);
             request.extensions_mut().insert(client);
         }
-        let request = leftover::discard_when_dropped(request);
-        Answer::Response(match self.0.router.find(&request) {
-            Target::Stream(mount) => match event_stream::accept(&self, mount, request).await {
-                Ok(accepted) => return Answer::Stream(accepted),
-                Err(refusal) => refusal.into_response(),
-            },
-            Target::Socket(mount) => upgrade::answer(&self, mount, request).await,
-            Target::Route(route) => route.call(request).await,
-            Target::Nothing(response) => response,
-        })
+        // Boxed, so that a route's request does not carry the room for a handshake.
+        let accepted = match self.0.router.find(&request) {
+            Target::Stream(mount) => Box::pin(Accepted::ask(self, mount, request, false)).await,
+            Target::Socket(mount) => {
+                Box::pin(upgrade::ask(self, mount, request, owns_socket)).await
+            }
+            Target::Route(route) => return Answer::Response(route.call(request).await),
+            Target::Nothing(response) => return Answer::Response(response),
+        };
+        accepted.map_or_else(|it| Answer::Response(it.into_response()), Answer::Accepted)
     }
 
     /// A place for one more WebSocket or event stream.
@@ -140,7 +147,7 @@ impl Answer {
     pub(crate) fn into_response<T: Send + 'static>(self, hold: impl FnOnce() -> T) -> Response {
         match self {
             Self::Response(response) => response,
-            Self::Stream(accepted) => accepted.into_response(Box::new(hold())),
+            Self::Accepted(accepted) => accepted.into_response(Box::new(hold())),
         }
     }
 }
@@ -161,8 +168,12 @@ where
         let extensions = request.extensions();
         let from_address = || Some(Client::new(extensions.get::<SocketAddr>()?.ip()));
         let direct = extensions.get::<Client>().copied().or_else(from_address);
-        let answer = self.clone().answer(request.map(Body::new), direct);
-        Box::pin(async move { Ok(answer.await.into_response(|| ())) })
+        let request = leftover::discard_when_dropped(request.map(Body::new));
+        let listener = self.clone();
+        Box::pin(async move {
+            let answer = listener.answer(request, direct, false).await;
+            Ok(answer.into_response(|| ()))
+        })
     }
 }
 

@@ -1,26 +1,33 @@
 //! A client's socket, whatever it is wrapped in.
 
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::server::TlsStream;
 
-use crate::unreadable::HttpStream;
+thread_local! {
+    static READ_BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; 64 * 1024]);
+}
+
+/// Unsent data stays in the outbox, where it is shared, can be replaced by newer data, and can be
+/// passed by control frames. The kernel would hold megabytes for each stalled reader.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 256 * 1024;
 
 /// Ends an HTTP response that is never read. WebSockets have their pings.
 pub(crate) const UNREAD_PATIENCE: Duration = Duration::from_secs(600);
 
 pub(crate) enum Stream {
     Tcp(TcpStream),
-    #[cfg(target_os = "linux")]
-    Watched(crate::connection::Watched),
     Tls(Box<TlsStream<TcpStream>>),
     /// Another server's kind of socket, or a response's body.
     Wrapped(Box<dyn Duplex>),
@@ -31,25 +38,14 @@ pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 impl Stream {
-    pub(crate) fn tcp(tcp: TcpStream) -> Self {
-        tune(&tcp);
-        Self::Tcp(tcp)
-    }
-
-    /// Takes the socket back from hyper, with the bytes that were read past the handshake.
+    /// Takes the socket from another server, with the bytes that were read past the handshake.
     pub(crate) fn upgraded(upgraded: Upgraded) -> (Self, Bytes) {
-        let foreign = match upgraded.downcast::<TokioIo<HttpStream>>() {
+        match upgraded.downcast::<TokioIo<TcpStream>>() {
             Ok(parts) => {
-                let http = parts.io.into_inner();
-                return (
-                    http.stream,
-                    [&parts.read_buf, http.ahead.as_slice()].concat().into(),
-                );
+                let tcp = parts.io.into_inner();
+                tune(&tcp);
+                (Self::Tcp(tcp), parts.read_buf)
             }
-            Err(foreign) => foreign,
-        };
-        match foreign.downcast::<TokioIo<TcpStream>>() {
-            Ok(parts) => (Self::tcp(parts.io.into_inner()), parts.read_buf),
             Err(unknown) => (Self::Wrapped(Box::new(TokioIo::new(unknown))), Bytes::new()),
         }
     }
@@ -57,41 +53,67 @@ impl Stream {
     /// Has the socket fail once what was written has gone unacknowledged for `patience`.
     pub(crate) fn give_up_after(&self, patience: Duration) {
         match self {
-            Self::Tcp(tcp) => give_up_after(tcp, patience),
-            Self::Tls(tls) => give_up_after(tls.get_ref().0, patience),
-            _ => {}
+            Self::Tcp(tcp) => give_up_after(&tcp.into(), patience),
+            Self::Tls(tls) => give_up_after(&tls.get_ref().0.into(), patience),
+            Self::Wrapped(_) => {}
+        }
+    }
+
+    pub(crate) fn boxed(self) -> Box<dyn Duplex> {
+        match self {
+            Self::Tcp(tcp) => Box::new(tcp),
+            Self::Tls(tls) => tls,
+            Self::Wrapped(wrapped) => wrapped,
         }
     }
 
     fn inner(self: Pin<&mut Self>) -> Pin<&mut dyn Duplex> {
         Pin::new(match self.get_mut() {
             Self::Tcp(tcp) => tcp,
-            #[cfg(target_os = "linux")]
-            Self::Watched(watched) => watched,
             Self::Tls(tls) => &mut **tls,
             Self::Wrapped(wrapped) => &mut **wrapped,
         })
     }
 }
 
+/// Has `read` fill the thread's buffer once, for `take`. Tells whether the client is still sending.
+pub(crate) fn poll_input(
+    read: impl FnOnce(&mut ReadBuf<'_>) -> Poll<io::Result<()>>,
+    take: impl FnOnce(&[u8]),
+) -> Poll<bool> {
+    READ_BUFFER.with_borrow_mut(|space| {
+        let mut buf = ReadBuf::new(space);
+        let is_sending = ready!(read(&mut buf)).is_ok() && !buf.filled().is_empty();
+        take(buf.filled());
+        Poll::Ready(is_sending)
+    })
+}
+
 /// A socket that refuses an option still works, so failures are let pass.
-pub(crate) fn tune(tcp: &TcpStream) {
-    tcp.set_nodelay(true).unwrap_or_default();
-    // Unsent data stays in the outbox, where it is shared, can be replaced by newer data, and can
-    // be passed by control frames. The kernel would hold megabytes for each stalled reader.
+pub(crate) fn tune<'a>(socket: impl Into<SockRef<'a>>) {
+    let socket = socket.into();
+    socket.set_tcp_nodelay(true).unwrap_or_default();
     #[cfg(target_os = "linux")]
-    socket2::SockRef::from(tcp)
-        .set_tcp_notsent_lowat(256 * 1024)
-        .unwrap_or_default();
-    give_up_after(tcp, UNREAD_PATIENCE);
+    (socket.set_tcp_notsent_lowat(UNSENT_BYTES)).unwrap_or_default();
+    give_up_after(&socket, UNREAD_PATIENCE);
+}
+
+/// Whether the sockets that it accepts are [tuned](tune) already, as Linux does for one that is.
+#[cfg(target_os = "linux")]
+pub(crate) fn passes_tuning_on(listener: &TcpListener) -> bool {
+    SockRef::from(listener).tcp_notsent_lowat().ok() == Some(UNSENT_BYTES)
+        && SockRef::from(listener).tcp_nodelay().unwrap_or(false)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn passes_tuning_on(_: &TcpListener) -> bool {
+    false
 }
 
 #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
-fn give_up_after(tcp: &TcpStream, patience: Duration) {
+fn give_up_after(socket: &SockRef<'_>, patience: Duration) {
     #[cfg(target_os = "linux")]
-    socket2::SockRef::from(tcp)
-        .set_tcp_user_timeout(Some(patience))
-        .unwrap_or_default();
+    (socket.set_tcp_user_timeout(Some(patience))).unwrap_or_default();
 }
 
 impl AsyncRead for Stream {

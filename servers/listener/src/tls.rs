@@ -23,7 +23,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use crate::stream::{self, Stream};
+use crate::stream::Stream;
 
 /// One address's TLS settings: versions 1.2 and 1.3, with HTTP/2 for clients that offer it. Clones
 /// share a [`reload`](Self::reload).
@@ -83,7 +83,6 @@ impl Tls {
         tcp: TcpStream,
         client: Client,
     ) -> io::Result<(Stream, Client, Version)> {
-        stream::tune(&tcp);
         let acceptor = TlsAcceptor::from(self.served.read().config.clone());
         let mut stream = Box::new(acceptor.accept(tcp).await?);
         let version = spoken_version(&mut stream).await?;

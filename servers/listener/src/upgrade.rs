@@ -7,27 +7,20 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::Version;
 use hyper::upgrade::OnUpgrade;
-use isogloss_core::http::{
-    Body, Method, Refusal, Request, RequestExt, Response, StatusCode, header,
-};
+use isogloss_core::http::{Method, Refusal, Request, RequestExt, StatusCode, header};
 use isogloss_core::transport::Mount;
 use isogloss_core::{Cause, Denial};
 
+use crate::accepted::Accepted;
 use crate::router::with_header;
-use crate::stream::Stream;
-use crate::{Listener, connection};
+use crate::{Listener, extensions};
 
-pub(crate) async fn answer(listener: &Listener, mount: &Mount, request: Request) -> Response {
-    upgrade(listener, mount, request)
-        .await
-        .unwrap_or_else(Refusal::into_response)
-}
-
-async fn upgrade(
+pub(crate) async fn ask(
     listener: &Listener,
     mount: &Mount,
     mut request: Request,
-) -> Result<Response, Refusal> {
+    owns_socket: bool,
+) -> Result<Box<Accepted>, Refusal> {
     validate(&request).map_err(|(problem, refusal)| {
         mount.count_refusal(
             request.client().address(),
@@ -36,24 +29,20 @@ async fn upgrade(
         refusal
     })?;
     let on_upgrade = request.extensions_mut().remove::<OnUpgrade>();
-    let on_upgrade = on_upgrade.ok_or_else(|| malformed("this connection cannot be upgraded"))?;
+    if on_upgrade.is_none() && !owns_socket {
+        return Err(malformed("this connection cannot be upgraded"));
+    }
     let (response, _) = fastwebsockets::upgrade::upgrade(&mut request)
         .map_err(|error| malformed(&error.to_string()))?;
+    let mut headers = response.into_parts().0.headers;
+    let offers = listener.0.compression.then(|| request.headers());
+    let deflate = offers.and_then(extensions::agree_on_deflate);
 
-    let seat = listener.seat(mount, &request)?;
-    let (connection, headers) = mount.accept(request).await?;
-
-    let listener = listener.clone();
-    tokio::spawn(async move {
-        let deadline = listener.0.header_timeout;
-        if let Ok(Ok(upgraded)) = tokio::time::timeout(deadline, on_upgrade).await {
-            let (stream, early_bytes) = Stream::upgraded(upgraded);
-            connection::start(listener, stream, &early_bytes, connection, seat);
-        }
-    });
-    let mut response = response.map(|_| Body::default());
-    response.headers_mut().extend(headers);
-    Ok(response)
+    let mut accepted = Accepted::ask(listener, mount, request, deflate.is_some()).await?;
+    headers.extend(deflate.map(|agreed| (header::SEC_WEBSOCKET_EXTENSIONS, agreed)));
+    headers.extend(std::mem::take(&mut accepted.headers));
+    (accepted.headers, accepted.on_upgrade) = (headers, on_upgrade);
+    Ok(accepted)
 }
 
 fn validate(request: &Request) -> Result<(), (&'static str, Refusal)> {

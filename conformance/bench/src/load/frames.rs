@@ -1,6 +1,9 @@
 //! WebSocket framing for the load: it walks a server's frames in place, however reads cut them.
 
+use std::borrow::Cow;
+
 use anyhow::Result;
+use flate2::{Decompress, FlushDecompress};
 
 pub(crate) const TEXT: u8 = 1;
 pub(super) const BINARY: u8 = 2;
@@ -9,6 +12,7 @@ pub(super) const PING: u8 = 9;
 pub(super) const PONG: u8 = 10;
 
 const FIN: u8 = 0x80;
+const DEFLATED: u8 = 0x40;
 
 /// The part of a frame's payload that one read holds.
 pub(super) struct Piece<'a> {
@@ -16,6 +20,19 @@ pub(super) struct Piece<'a> {
     pub(super) bytes: &'a [u8],
     pub(super) ends_message: bool,
     pub(super) is_whole: bool,
+    pub(super) is_deflated: bool,
+}
+
+impl Piece<'_> {
+    /// What a whole message says, or its first 4 KiB if it is compressed.
+    pub(super) fn content(&self) -> Result<Cow<'_, [u8]>> {
+        if !self.is_deflated {
+            return Ok(self.bytes.into());
+        }
+        let mut content = Vec::with_capacity(4096);
+        Decompress::new(false).decompress_vec(self.bytes, &mut content, FlushDecompress::Sync)?;
+        Ok(content.into())
+    }
 }
 
 #[derive(Default)]
@@ -55,6 +72,7 @@ impl FrameReader {
                 bytes: payload,
                 ends_message,
                 is_whole,
+                is_deflated: self.first & DEFLATED != 0,
             })?;
         }
         Ok(())

@@ -35,7 +35,9 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const HANDSHAKES_AT_ONCE: usize = 100;
 /// Few enough that the publisher's answer never waits long behind subscribers.
 const SOCKETS_PER_TURN: usize = 32;
-const PUBLISHER: Token = Token(usize::MAX);
+/// As browsers make it.
+const DEFLATE_OFFER: &str =
+    "Sec-WebSocket-Extensions: permessage-deflate; client_max_window_bits\r\n";
 
 /// Where a server is, and how to talk to it.
 #[derive(Debug, Clone)]
@@ -46,6 +48,8 @@ pub(crate) struct Target {
     /// Whether what listens at `publish_at` is a Redis that the server reads.
     pub(crate) is_fed_by_redis: bool,
     pub(crate) tls: Option<Arc<rustls::ClientConfig>>,
+    /// Whether subscribers ask for permessage-deflate, and insist on it.
+    pub(crate) is_compressed: bool,
     pub(crate) secret: String,
 }
 
@@ -57,8 +61,9 @@ pub(crate) struct Load {
     events: Events,
     scratch: Vec<u8>,
     subscribers: Vec<(Socket, Subscriber)>,
-    /// Connected when first needed, because servers close a connection that asks nothing.
-    publisher: Option<(Socket, Publisher)>,
+    /// Each is connected when first needed, because servers close a connection that asks nothing.
+    /// Their tokens follow the subscribers'.
+    publishers: Vec<Option<(Socket, Publisher)>>,
     ledger: Ledger,
     unconfirmed: usize,
     last_progress: Instant,
@@ -86,7 +91,7 @@ impl Load {
             events: Events::with_capacity(SOCKETS_PER_TURN),
             scratch: vec![0; 256 * 1024],
             subscribers: Vec::with_capacity(shape.subscribers),
-            publisher: None,
+            publishers: (0..shape.publishers).map(|_| None).collect(),
             ledger: Ledger::new(shape),
             unconfirmed: 0,
             last_progress: Instant::now(),
@@ -101,8 +106,13 @@ impl Load {
             let greeting = wire.greeting(secret, user, shape.topic, &ids)?;
             let topic = wire.topic_of(shape.topic, ids.first().map(String::as_str));
             let mut socket = load.connect(target.subscribe_at, Token(index))?;
-            socket.send(wire.opening(secret, user, &topic)?.as_bytes())?;
+            let mut opening = wire.opening(secret, user, &topic)?;
+            if target.is_compressed {
+                opening.insert_str(opening.len() - "\r\n".len(), DEFLATE_OFFER);
+            }
+            socket.send(opening.as_bytes())?;
             let mut subscriber = Subscriber::new(*wire, greeting);
+            subscriber.is_compressed = target.is_compressed;
             let room = ids.first().filter(|_| *wire == Wire::PusherPresence);
             subscriber.member =
                 room.map(|room| (pusher::Member::new(secret, user, room), Vec::new()));
@@ -151,20 +161,24 @@ impl Load {
         self.drain()
     }
 
-    /// Sends the next request, unless an answer is awaited or `window` requests are undelivered.
-    /// Its latency counts from `due`.
+    /// Sends the next request, unless every publisher awaits an answer or `window` requests are
+    /// undelivered. Its latency counts from `due`.
     pub(crate) fn try_publish(&mut self, window: usize, due: Instant) -> Result<bool> {
         if self.is_drained() {
             self.last_progress = Instant::now();
         }
-        if self.publisher.is_none() {
+        let Some(index) = self.publishers.iter().position(is_free) else {
+            return Ok(false);
+        };
+        if self.publishers[index].is_none() {
             let (publisher, opening) = Publisher::new(self.target.wire, &self.target.secret)?;
             let publisher = publisher.through_redis(self.target.is_fed_by_redis);
-            let mut socket = self.connect(self.target.publish_at, PUBLISHER)?;
+            let token = Token(self.subscribers.len() + index);
+            let mut socket = self.connect(self.target.publish_at, token)?;
             socket.send(opening.as_bytes())?;
-            self.publisher = Some((socket, publisher));
+            self.publishers[index] = Some((socket, publisher));
         }
-        match &mut self.publisher {
+        match &mut self.publishers[index] {
             Some((socket, publisher))
                 if publisher.is_ready() && self.ledger.undelivered() < window =>
             {
@@ -180,12 +194,12 @@ impl Load {
         self.run_until(Self::is_drained)
     }
 
+    pub(crate) fn publishers(&self) -> usize {
+        self.shape.publishers
+    }
+
     pub(crate) fn is_drained(&self) -> bool {
-        let is_answered = self
-            .publisher
-            .as_ref()
-            .is_none_or(|(_, publisher)| publisher.is_ready());
-        is_answered && self.ledger.undelivered() == 0
+        self.ledger.undelivered() == 0 && self.publishers.iter().all(is_free)
     }
 
     /// From now on, times each request to each subscriber.
@@ -205,11 +219,11 @@ impl Load {
             Err(error) if error.kind() == std::io::ErrorKind::Interrupted => return Ok(()),
             polled => polled?,
         }
-        let mut hears_publisher = false;
         for event in &self.events {
             let Token(index) = event.token();
             let Some((socket, subscriber)) = self.subscribers.get_mut(index) else {
-                hears_publisher = true;
+                let publisher = &mut self.publishers[index - self.subscribers.len()];
+                hear(publisher, &mut self.scratch)?;
                 continue;
             };
             let (had, was_counting) = (subscriber.received, subscriber.is_counting());
@@ -224,16 +238,12 @@ impl Load {
             self.deliveries += subscriber.received - had;
             self.ledger.credit(index, had..subscriber.received)?;
         }
-        // In a full turn, the publisher's event may be far back in epoll's queue.
-        let is_full = self.events.iter().count() == SOCKETS_PER_TURN;
-        if let Some((socket, publisher)) = &mut self.publisher
-            && (hears_publisher || is_full && !publisher.is_ready())
+        // In a full turn, a lone publisher's event may be far back in epoll's queue.
+        if let [only] = &mut self.publishers[..]
+            && !is_free(only)
+            && self.events.iter().count() == SOCKETS_PER_TURN
         {
-            let heard = socket.exchange(&mut self.scratch, |bytes| publisher.take(bytes));
-            match publisher.is_dismissed {
-                true => self.publisher = None,
-                false => heard?,
-            }
+            hear(only, &mut self.scratch)?;
         }
         if was_idle || before != (self.deliveries, self.unconfirmed) {
             self.last_progress = Instant::now();
@@ -266,4 +276,20 @@ impl Load {
             token,
         )
     }
+}
+
+fn is_free(publisher: &Option<(Socket, Publisher)>) -> bool {
+    publisher.as_ref().is_none_or(|it| it.1.is_ready())
+}
+
+fn hear(connected: &mut Option<(Socket, Publisher)>, scratch: &mut [u8]) -> Result<()> {
+    let Some((socket, publisher)) = connected else {
+        return Ok(());
+    };
+    let heard = socket.exchange(scratch, |bytes| publisher.take(bytes));
+    if publisher.is_dismissed {
+        *connected = None;
+        return Ok(());
+    }
+    heard
 }

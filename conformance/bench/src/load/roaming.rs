@@ -18,7 +18,7 @@ use super::publisher::Publisher;
 use super::shape::{Shape, serial_in};
 use super::socket::Socket;
 use super::wire::stream_request;
-use super::{HANDSHAKES_AT_ONCE, PATIENCE, PUBLISHER, Target, centrifugo};
+use super::{HANDSHAKES_AT_ONCE, PATIENCE, Target, centrifugo};
 
 const PUBLISH_EVERY: Duration = Duration::from_millis(500);
 
@@ -26,6 +26,7 @@ const PUBLISH_EVERY: Duration = Duration::from_millis(500);
 const UNTIL_FIRST_CUT: Range<u64> = 0..15_000;
 const CONNECTED: Range<u64> = 8_000..18_000;
 const AWAY: Range<u64> = 1_000..3_000;
+const PUBLISHER: Token = Token(usize::MAX);
 
 pub(crate) struct Roaming {
     target: Target,

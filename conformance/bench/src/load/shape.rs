@@ -16,6 +16,10 @@ pub(crate) struct Shape {
     pub(crate) events_per_room: usize,
     /// Bytes of filler in each event.
     pub(crate) padding: usize,
+    /// Whether the filler is a list of varied objects, which compresses as real JSON does.
+    pub(crate) is_varied: bool,
+    /// How many connections publish.
+    pub(crate) publishers: usize,
     /// Where the numbers of users and rooms start.
     pub(crate) first_number: usize,
 }
@@ -40,6 +44,8 @@ impl Shape {
             rooms_per_request: 1,
             events_per_room: events_per_request,
             padding: 40,
+            is_varied: false,
+            publishers: 1,
             first_number: 0,
         }
     }
@@ -94,14 +100,35 @@ impl Shape {
             data,
             r#"{{"_id":"{id}","serial":"{mark}{serial:09}","size":4096,"name":""#
         );
-        data.extend(std::iter::repeat_n('x', self.padding));
-        data.push_str("\"}");
+        if self.is_varied {
+            data.push_str(r#"x","versions":["#);
+            push_versions(&mut data, serial, self.padding);
+            data.push_str("]}");
+        } else {
+            data.extend(std::iter::repeat_n('x', self.padding));
+            data.push_str("\"}");
+        }
         Event { id, data }
     }
 
     fn room_id(&self, room: usize) -> String {
         format!("room-{:09}", self.first_number + room)
     }
+}
+
+/// Appends objects that no two events share, until there are `bytes` of them.
+fn push_versions(data: &mut String, serial: usize, bytes: usize) {
+    let end = data.len() + bytes;
+    let mut noise = serial as u64;
+    while data.len() < end {
+        noise = noise.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+        let (size, user, day) = (noise >> 44, noise >> 54, 1 + (noise >> 32) % 28);
+        let _ = write!(
+            data,
+            r#"{{"rev":"{noise:016x}","size":{size},"by":"user-{user}","at":"2026-03-{day:02}"}},"#
+        );
+    }
+    data.pop();
 }
 
 /// Which of its room's events `message` carries.

@@ -15,6 +15,8 @@ pub(super) struct Subscriber {
     frames: FrameReader,
     /// In a presence channel, with the part of a message that has come.
     pub(super) member: Option<(Member, Vec<u8>)>,
+    /// Whether events must come compressed.
+    pub(super) is_compressed: bool,
     /// Events that have arrived.
     pub(super) received: usize,
     /// What is to be sent to the server.
@@ -42,6 +44,7 @@ impl Subscriber {
             },
             frames: FrameReader::default(),
             member: None,
+            is_compressed: false,
             received: 0,
             replies: Vec::new(),
         }
@@ -122,7 +125,7 @@ impl Subscriber {
                     }
                 }
                 (_, Stage::Confirming { message }) => {
-                    message.extend_from_slice(piece.bytes);
+                    message.extend_from_slice(&piece.content()?);
                     if piece.ends_message && self.wire.confirms(&std::mem::take(message))? {
                         self.stage = Stage::Counting;
                     }
@@ -134,10 +137,15 @@ impl Subscriber {
                     if piece.is_whole && !is_checked {
                         is_checked = true;
                         ensure!(
-                            serial_in(piece.bytes) == Some(self.received),
+                            piece.is_deflated == self.is_compressed,
+                            "an event came with the wrong compression"
+                        );
+                        let content = piece.content()?;
+                        ensure!(
+                            serial_in(&content) == Some(self.received),
                             "in place of event {} came {}",
                             self.received,
-                            piece.bytes[..piece.bytes.len().min(400)].escape_ascii(),
+                            content[..content.len().min(400)].escape_ascii(),
                         );
                     }
                     self.received += usize::from(piece.ends_message);

@@ -67,7 +67,7 @@ impl Metric {
             Self::MedianLatency | Self::P99Latency => (value * 1e3, "ms"),
             Self::CpuPerEvent | Self::CpuPerJoin => (value * 1e6, "µs"),
             Self::UntilListsAreRight => (value, "s"),
-            Self::IdleBytes | Self::IdleBytesAfterLarge => (value / 1024.0, "KiB"),
+            Self::IdleBytes | Self::IdleBytesAfterLarge => return format!("{value:.0} B"),
             Self::PeakGrowth | Self::PeakMemory | Self::EarlyMemory | Self::LateMemory => {
                 (value / 1e6, "MB")
             }

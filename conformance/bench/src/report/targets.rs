@@ -28,12 +28,24 @@ const TARGETS: &[(Workload, Metric, Against, Bound)] = {
     const COZY_BYTES: Against = Own(Burst, BytesPerCpuSecond);
     const COZY_DELIVERIES: Against = Own(Burst, DeliveriesPerCpuSecond);
     &[
-        (Burst, DeliveriesPerCpuSecond, BUN, AtLeast(3.0)),
-        (Rooms, DeliveriesPerCpuSecond, BUN, AtLeast(1.3)),
+        (Burst, DeliveriesPerCpuSecond, BUN, AtLeast(5.0)),
+        (BurstDeflate, DeliveriesPerCpuSecond, BUN, AtLeast(5.0)),
+        (Rooms, DeliveriesPerCpuSecond, BUN, AtLeast(3.0)),
+        (
+            Rooms,
+            DeliveriesPerCpuSecond,
+            Peer(Server::Axum),
+            AtLeast(1.0),
+        ),
+        (Single, DeliveriesPerCpuSecond, BUN, AtLeast(1.25)),
+        (Single64, DeliveriesPerCpuSecond, BUN, AtLeast(1.25)),
+        (Connects, ConnectsPerCpuSecond, BUN, AtLeast(1.0)),
         (Steady, DeliveriesPerCpuSecond, BUN, AtLeast(1.0)),
         (Steady, P99Latency, BUN, AtMost(1.0)),
-        (Idle, IdleBytes, Nothing, AtMost(1536.0)),
+        (SteadyDelayed, DeliveriesPerCpuSecond, BUN, AtLeast(3.0)),
+        (Idle, IdleBytes, Nothing, AtMost(800.0)),
         (Idle, IdleBytesAfterLarge, Nothing, AtMost(1536.0)),
+        (IdleDeflate, IdleBytes, Own(Idle, IdleBytes), AtMost(1.05)),
         (BurstFreesdn, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
         (BurstMosaic, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),
         (BurstRecord, BytesPerCpuSecond, COZY_BYTES, AtLeast(0.8)),

@@ -48,6 +48,10 @@ pub(crate) enum Setup {
     Dialect(Wire),
     Tls,
     BothCores,
+    /// With permessage-deflate.
+    Compression,
+    /// The gateway holds events back for 100 ms.
+    WriteDelay,
     /// Two gateways and NATS: one takes the events, the other has the subscribers.
     Cluster,
     /// The gateway, with a Mercure hub that has every event kept.
@@ -112,6 +116,7 @@ impl Launcher {
             tls: (setup == Setup::Tls)
                 .then(|| issue_certificate(path))
                 .transpose()?,
+            is_compressed: setup == Setup::Compression,
             secret: self.secret.clone(),
         };
         let (mut nodes, mut broker) = (Vec::new(), None);
@@ -164,6 +169,8 @@ impl Launcher {
                     .env("DO_NOT_TRACK", "1");
                 if setup == Setup::Tls {
                     command.args(["cert.pem", "key.pem"]);
+                } else if setup == Setup::Compression {
+                    command.env("COMPRESSION", "1");
                 }
                 nodes.push(self.spawn(command.current_dir(path), "bun", setup)?);
             }
@@ -207,6 +214,8 @@ impl Launcher {
         }
         writeln!(config, "cozy.secret = '{secret}'")?;
         match setup {
+            Setup::Compression => config += "compression = true\n",
+            Setup::WriteDelay => config += "limits.write_delay = '100ms'\n",
             Setup::Tls => config += "[tls]\ncert = 'cert.pem'\nkey = 'key.pem'\n",
             Setup::Dialect(Wire::FreeSdn) => writeln!(config, "[freesdn]\nsecret = '{secret}'")?,
             Setup::Dialect(Wire::Pusher | Wire::PusherPresence)

@@ -19,7 +19,7 @@ use crate::load::wire::Wire;
 use crate::report::Metric;
 use crate::servers::{Launcher, Running, Server, Setup};
 
-/// How many requests of a flood may be undelivered.
+/// How many requests of a flood may be undelivered, for each publisher.
 const WINDOW: usize = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
@@ -53,18 +53,29 @@ pub(crate) enum Workload {
     Burst10k,
     /// Burst over TLS
     BurstTls,
+    /// Burst of 2 KB events, compressed
+    BurstDeflate,
     /// Burst with the server on both cores
     Cores,
     /// 10,000 subscribers over 1,000 ids; one event for each id in a request
     Rooms,
     /// Rooms in Pusher's dialect, through its API
     RoomsPusher,
+    /// 10,000 subscribers of an id each; one event a request, on one connection
+    Single,
+    /// The same from 64 connections
+    #[value(name = "single-64")]
+    Single64,
     /// 1,000 subscribers of one topic; 50 single events a second
     Steady,
+    /// Steady, with the gateway's write delay at 100 ms
+    SteadyDelayed,
     /// Steady for 10 subscribers, beside a burst on another topic
     Quiet,
     /// Memory of the 10,000 of rooms, before and after a large message each way
     Idle,
+    /// Idle, with compression
+    IdleDeflate,
     /// Idle, with event streams over HTTP/1.1
     IdleStreams,
     /// Idle, each connection in one of Pusher's presence channels
@@ -125,7 +136,13 @@ impl Workload {
         match self {
             Self::Burst | Self::Rooms | Self::Steady => &[Gateway, Bun, Nats, Axum, Bare],
             Self::Idle => &[Gateway, Bun, Nats, Axum],
-            Self::BurstTls | Self::Quiet | Self::Connects => &[Gateway, Bun],
+            Self::BurstTls
+            | Self::BurstDeflate
+            | Self::Single
+            | Self::Single64
+            | Self::SteadyDelayed
+            | Self::Quiet
+            | Self::Connects => &[Gateway, Bun],
             Self::Burst10k => &[Gateway, Bare],
             Self::BurstStreams => &[Gateway, Nchan],
             Self::BurstPusher => &[Gateway, Sockudo],
@@ -161,6 +178,8 @@ impl Workload {
             Self::BurstRedis => Setup::Redis,
             Self::Replay1k | Self::Replay1m => Setup::UnboundedHistory,
             Self::BurstTls => Setup::Tls,
+            Self::BurstDeflate | Self::IdleDeflate => Setup::Compression,
+            Self::SteadyDelayed => Setup::WriteDelay,
             Self::Cores => Setup::BothCores,
             _ => Setup::Plain,
         }
@@ -186,11 +205,16 @@ impl Workload {
             Self::Burst10k => throughput::burst(server, 10_000, duration),
             Self::Cores => throughput::cores(server, duration),
             Self::Rooms | Self::RoomsPusher => throughput::rooms(server, duration),
-            Self::Steady => latency::steady(server, duration),
+            Self::BurstDeflate => throughput::documents(server, duration),
+            Self::Single => throughput::single(server, 1, duration),
+            Self::Single64 => throughput::single(server, 64, duration),
+            Self::Steady | Self::SteadyDelayed => latency::steady(server, duration),
             Self::Quiet => latency::quiet(server, duration),
-            Self::Idle | Self::IdleStreams | Self::IdlePresence | Self::IdleCentrifugo => {
-                memory::idle(server)
-            }
+            Self::Idle
+            | Self::IdleDeflate
+            | Self::IdleStreams
+            | Self::IdlePresence
+            | Self::IdleCentrifugo => memory::idle(server),
             Self::Presence1k => presence::presence(server, 10),
             Self::Presence10k => presence::presence(server, 100),
             Self::Resume
@@ -240,7 +264,7 @@ impl<'a> Stopwatch<'a> {
 
 /// Gives JIT compilers, allocators and TCP's windows some traffic that is not counted.
 fn warm_up(load: &mut Load) -> Result<()> {
-    load.flood(2, lasting(Duration::from_millis(250)))?;
+    load.flood(2 * load.publishers(), lasting(Duration::from_millis(250)))?;
     (load.deliveries, load.bytes) = (0, 0);
     Ok(())
 }

@@ -21,6 +21,24 @@ pub(super) fn rooms(server: &Running, duration: Duration) -> Result<Figures> {
     flood(server, &mut warmed(server, shape)?, duration)
 }
 
+pub(super) fn documents(server: &Running, duration: Duration) -> Result<Figures> {
+    let shape = Shape {
+        padding: 1850,
+        is_varied: true,
+        ..Shape::topic(server.target.wire.topic(), 1000, 100)
+    };
+    flood(server, &mut warmed(server, shape)?, duration)
+}
+
+pub(super) fn single(server: &Running, publishers: usize, duration: Duration) -> Result<Figures> {
+    let shape = Shape {
+        rooms_per_request: 1,
+        publishers,
+        ..Shape::rooms(server.target.wire.topic(), 10_000, 10_000)
+    };
+    flood(server, &mut warmed(server, shape)?, duration)
+}
+
 /// A task that serialised fan-out would leave one thread with nearly all of the CPU time.
 pub(super) fn cores(server: &Running, duration: Duration) -> Result<Figures> {
     let mut load = warmed(server, Shape::topic(server.target.wire.topic(), 1000, 100))?;
@@ -88,7 +106,7 @@ fn warmed(server: &Running, shape: Shape) -> Result<Load> {
 
 fn flood(server: &Running, load: &mut Load, duration: Duration) -> Result<Figures> {
     let stopwatch = Stopwatch::start(server)?;
-    load.flood(WINDOW, lasting(duration))?;
+    load.flood(WINDOW * load.publishers(), lasting(duration))?;
     let (wall, cpu) = stopwatch.read()?;
     Ok(vec![
         (Metric::DeliveriesPerCpuSecond, load.deliveries as f64 / cpu),

@@ -72,11 +72,12 @@ impl ClientMessage {
             *value = "".into();
         }
         let field = |name| fields.get(name).and_then(Value::as_str).unwrap_or_default();
-        let (problem, token) = (Problem::unknown_method(field("method")), field("payload"));
-        if field("method").eq_ignore_ascii_case("AUTH") {
-            if is_well_formed {
-                return Ok(token.into());
-            }
+        let is_auth = field("method").eq_ignore_ascii_case("AUTH");
+        if is_auth && is_well_formed {
+            return Ok(field("payload").into());
+        }
+        let problem = Problem::unknown_method(field("method"));
+        if is_auth {
             // Clients log errors, so a token is never repeated in one.
             fields.insert("payload".into(), "".into());
         }

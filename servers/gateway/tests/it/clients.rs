@@ -48,6 +48,22 @@ async fn one_event_reaches_websocket_client_in_three_dialects() {
     one_event_reaches_three_dialects("python3", "with_websocket_client.py").await;
 }
 
+#[tokio::test]
+#[ignore = "needs Node with ws, Python with websockets and playwright, and Chromium"]
+async fn real_clients_use_compression() {
+    let gateway = Gateway::start("compression = true\nlimits.write_delay = '20ms'\n[cozy]").await;
+    let token = gateway
+        .run(&["token", "cozy", "--scope", "io.example.notes"])
+        .await;
+    for (program, name) in [
+        ("node", "compressed-ws.cjs"),
+        ("python3", "compressed_websockets.py"),
+        ("python3", "compressed_chromium.py"),
+    ] {
+        passes(program, name, &gateway, &[&token]).await;
+    }
+}
+
 async fn one_event_reaches_three_dialects(program: &str, name: &str) {
     const TOPIC: &str = "device.updated";
     let config = r#"

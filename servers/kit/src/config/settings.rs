@@ -27,6 +27,8 @@ pub(crate) struct Settings {
     pub(crate) trusted_proxies: Vec<Parsed<Network>>,
     #[serde(default)]
     pub(crate) proxy_protocol: bool,
+    #[serde(default)]
+    pub(crate) compression: bool,
     pub(crate) broker: Option<BrokerUrls>,
     pub(crate) nats: Option<NatsTable>,
     pub(crate) tls: Option<TlsFiles>,
@@ -71,6 +73,7 @@ pub(crate) struct Limits {
     pub(crate) outbox: Option<Size>,
     pub(crate) outbox_budget: Option<Size>,
     pub(crate) patience: Option<Interval>,
+    pub(crate) write_delay: Option<Interval>,
 }
 
 #[derive(Debug, Default, Deserialize)]

@@ -253,6 +253,9 @@ fn hub(settings: &Settings) -> HubBuilder {
     if let Some(patience) = limits.patience {
         hub = hub.patience(patience.0);
     }
+    if let Some(delay) = limits.write_delay {
+        hub = hub.write_delay(delay.0);
+    }
     hub
 }
 
@@ -262,6 +265,7 @@ fn listener(
         limits,
         trusted_proxies,
         proxy_protocol,
+        compression,
         ..
     }: &Settings,
 ) -> ListenerBuilder {
@@ -271,7 +275,8 @@ fn listener(
     let proxies = trusted_proxies.iter().map(|network| network.0);
     let mut listener = Listener::builder(hub)
         .trusted_proxies(proxies)
-        .proxy_protocol(*proxy_protocol);
+        .proxy_protocol(*proxy_protocol)
+        .compression(*compression);
     if let Some(count) = limits.connections {
         listener = listener.max_connections(count.0);
     }

@@ -2,7 +2,6 @@
 //!
 //! An event stream is read only to learn of its end.
 
-use std::cell::RefCell;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -10,17 +9,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use isogloss_core::transport::{Connection, unless_deserted};
 use isogloss_core::{CloseFrame, CloseReason, Message};
-use tokio::io::ReadBuf;
 use tokio::time::{Instant, sleep_until};
 
-use super::frames::{Decoder, Incoming};
+use super::frames::{Decoder, Incoming, Rules};
 use super::{Link, scout};
 use crate::Listener;
 use crate::census::Seat;
-
-thread_local! {
-    static READ_BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; 64 * 1024]);
-}
 
 /// A client that lets this many pings pass in silence is dead.
 const MAX_UNANSWERED_PINGS: u8 = 2;
@@ -31,6 +25,9 @@ const FLUSH_LINGER: Duration = Duration::from_secs(30);
 /// How long it then has to hang up. Closing a socket with unread input resets it, which could
 /// destroy the close frame on its way.
 const HANG_UP_LINGER: Duration = Duration::from_secs(5);
+
+/// Other tasks get a turn before a message of more than this.
+const YIELD_BYTES: usize = 64 * 1024;
 
 pub(super) struct Driver {
     link: Arc<Link>,
@@ -105,16 +102,25 @@ impl Driver {
             Step::Ping(_) => false,
         };
         let mount = is_dispensable.then(|| self.connection.mount().clone());
-        let mut echo = None;
+        let (mut echo, is_compressed) = (None, self.connection.is_compressed());
         let gone = async {
             match &mount {
-                Some(mount) => echo = scout::departure(&self.link, &mut self.decoder, mount).await,
+                Some(mount) => {
+                    echo =
+                        scout::departure(&self.link, &mut self.decoder, mount, is_compressed).await;
+                }
                 None => std::future::pending().await,
             }
         };
         let work = async {
             match step {
-                Step::Message(message) => self.connection.receive(message).await,
+                Step::Message(message) => {
+                    // One read may hold many of these, if they were compressed.
+                    if message.as_bytes().len() > YIELD_BYTES {
+                        tokio::task::yield_now().await;
+                    }
+                    self.connection.receive(message).await;
+                }
                 Step::Ping(payload) => self.connection.pong(payload).await,
                 Step::Deadline => self.connection.tick().await,
             }
@@ -153,7 +159,10 @@ impl Driver {
             return Poll::Ready(Ok(Step::Deadline));
         }
         Poll::Ready(loop {
-            let incoming = self.decoder.next(self.connection.max_message_bytes());
+            let incoming = self.decoder.next(Rules {
+                max_message_bytes: self.connection.max_message_bytes(),
+                is_compressed: self.connection.is_compressed(),
+            });
             if !matches!(incoming, Ok(None)) {
                 self.phase = Phase::Open {
                     unanswered_pings: 0,
@@ -189,7 +198,7 @@ impl Driver {
 
     /// Reads once, into the decoder while open. Tells whether the client is still sending.
     fn poll_input(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        poll_input(&self.link, cx, |bytes| {
+        self.link.poll_input(cx, |bytes| {
             if let Phase::Open { unanswered_pings } = &mut self.phase
                 && !self.connection.is_event_stream()
             {
@@ -247,20 +256,6 @@ impl Drop for Driver {
     fn drop(&mut self) {
         self.link.hang_up();
     }
-}
-
-/// Reads once, for `take`. Tells whether the client is still sending.
-pub(super) fn poll_input(
-    link: &Link,
-    cx: &mut Context<'_>,
-    take: impl FnOnce(&[u8]),
-) -> Poll<bool> {
-    READ_BUFFER.with_borrow_mut(|space| {
-        let mut buf = ReadBuf::new(space);
-        let is_sending = ready!(link.poll_read(cx, &mut buf)).is_ok() && !buf.filled().is_empty();
-        take(buf.filled());
-        Poll::Ready(is_sending)
-    })
 }
 
 /// The answer to a client's close frame.

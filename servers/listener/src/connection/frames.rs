@@ -9,7 +9,17 @@ use bytes::{Buf, Bytes, BytesMut};
 use fastwebsockets::{CloseCode, OpCode};
 use isogloss_core::{CloseReason, Message};
 
+use super::inflate::{compressed_limit, inflate};
+
 const MAX_CONTROL_BYTES: usize = 125;
+
+#[derive(Clone, Copy)]
+pub(super) struct Rules {
+    /// After inflating.
+    pub(super) max_message_bytes: usize,
+    /// Whether permessage-deflate was agreed on.
+    pub(super) is_compressed: bool,
+}
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Incoming {
@@ -31,6 +41,7 @@ struct Pending {
 #[derive(Clone)]
 struct Fragments {
     is_text: bool,
+    is_deflated: bool,
     payload: Vec<u8>,
     /// How much of a text payload is known to be whole characters.
     checked: usize,
@@ -38,6 +49,7 @@ struct Fragments {
 
 struct Header {
     is_final: bool,
+    is_deflated: bool,
     opcode: OpCode,
     payload_len: usize,
     mask: [u8; 4],
@@ -59,14 +71,11 @@ impl Decoder {
     }
 
     /// The next thing that the bytes fed so far hold whole, or the rule that they break.
-    pub(super) fn next(
-        &mut self,
-        max_message_bytes: usize,
-    ) -> Result<Option<Incoming>, CloseReason> {
+    pub(super) fn next(&mut self, rules: Rules) -> Result<Option<Incoming>, CloseReason> {
         let Some(pending) = &mut self.0 else {
             return Ok(None);
         };
-        let incoming = pending.next(max_message_bytes)?;
+        let incoming = pending.next(rules)?;
         if pending.input.is_empty() && pending.fragments.is_none() {
             self.0 = None;
         }
@@ -75,9 +84,9 @@ impl Decoder {
 }
 
 impl Pending {
-    fn next(&mut self, max_message_bytes: usize) -> Result<Option<Incoming>, CloseReason> {
-        while let Some(header) = Header::parse(&self.input)? {
-            self.admit(&header, max_message_bytes)?;
+    fn next(&mut self, rules: Rules) -> Result<Option<Incoming>, CloseReason> {
+        while let Some(header) = Header::parse(&self.input, rules)? {
+            self.admit(&header, rules.max_message_bytes)?;
             let Some(payload) = self.input[header.len..].get_mut(..header.payload_len) else {
                 break;
             };
@@ -87,7 +96,7 @@ impl Pending {
                 OpCode::Pong => None,
                 OpCode::Close => Some(Incoming::Close(close_code(payload)?)),
                 OpCode::Text | OpCode::Binary | OpCode::Continuation => {
-                    assemble(&mut self.fragments, &header, payload)?.map(Incoming::Message)
+                    assemble(&mut self.fragments, &header, payload, rules)?.map(Incoming::Message)
                 }
             };
             self.input.advance(header.len + header.payload_len);
@@ -100,9 +109,9 @@ impl Pending {
 
     /// Judges a frame by its header, before any of its payload is waited for.
     fn admit(&self, header: &Header, max_message_bytes: usize) -> Result<(), CloseReason> {
-        let so_far = match (header.opcode, &self.fragments) {
-            (OpCode::Text | OpCode::Binary, None) => 0,
-            (OpCode::Continuation, Some(fragments)) => fragments.payload.len(),
+        let (so_far, is_deflated) = match (header.opcode, &self.fragments) {
+            (OpCode::Text | OpCode::Binary, None) => (0, header.is_deflated),
+            (OpCode::Continuation, Some(it)) => (it.payload.len(), it.is_deflated),
             (OpCode::Close | OpCode::Ping | OpCode::Pong, _)
                 if header.is_final && header.payload_len <= MAX_CONTROL_BYTES =>
             {
@@ -110,7 +119,11 @@ impl Pending {
             }
             _ => return Err(CloseReason::Protocol),
         };
-        if header.payload_len > max_message_bytes.saturating_sub(so_far) {
+        let limit = match is_deflated {
+            true => compressed_limit(max_message_bytes),
+            false => max_message_bytes,
+        };
+        if header.payload_len > limit.saturating_sub(so_far) {
             return Err(CloseReason::TooLarge);
         }
         Ok(())
@@ -118,11 +131,16 @@ impl Pending {
 }
 
 impl Header {
-    fn parse(input: &[u8]) -> Result<Option<Self>, CloseReason> {
+    fn parse(input: &[u8], rules: Rules) -> Result<Option<Self>, CloseReason> {
         let Some((&[first, second], rest)) = input.split_first_chunk() else {
             return Ok(None);
         };
-        let (has_reserved_bits, is_masked) = (first & 0x70 != 0, second & 0x80 != 0);
+        let starts_message = matches!(first & 0x0F, 1 | 2);
+        let reserved = match rules.is_compressed && starts_message {
+            true => 0x30,
+            false => 0x70,
+        };
+        let (has_reserved_bits, is_masked) = (first & reserved != 0, second & 0x80 != 0);
         let (Ok(opcode), false, true) =
             (OpCode::try_from(first & 0x0F), has_reserved_bits, is_masked)
         else {
@@ -146,6 +164,7 @@ impl Header {
         }
         Ok(rest.first_chunk().map(|&mask| Self {
             is_final: first & 0x80 != 0,
+            is_deflated: first & 0x40 != 0,
             opcode,
             payload_len: payload_len.try_into().unwrap_or(usize::MAX),
             mask,
@@ -158,27 +177,32 @@ fn assemble(
     fragments: &mut Option<Fragments>,
     header: &Header,
     payload: &[u8],
+    rules: Rules,
 ) -> Result<Option<Message>, CloseReason> {
     let mut message = fragments.take().unwrap_or(Fragments {
         is_text: header.opcode == OpCode::Text,
+        is_deflated: header.is_deflated,
         payload: Vec::new(),
         checked: 0,
     });
     message.payload.extend_from_slice(payload);
+    if header.is_final && message.is_deflated {
+        message.payload = inflate(message.payload, rules.max_message_bytes)?;
+    }
     match (header.is_final, message.is_text) {
         (true, false) => return Ok(Some(message.payload.into())),
         (true, true) => {
             let text = String::from_utf8(message.payload).map_err(|_| CloseReason::InvalidData)?;
             return Ok(Some(text.into()));
         }
-        (false, true) => {
+        (false, true) if !message.is_deflated => {
             message.checked += match str::from_utf8(&message.payload[message.checked..]) {
                 Ok(text) => text.len(),
                 Err(cut_short) if cut_short.error_len().is_none() => cut_short.valid_up_to(),
                 Err(_) => return Err(CloseReason::InvalidData),
             }
         }
-        (false, false) => {}
+        (false, _) => {}
     }
     *fragments = Some(message);
     Ok(None)

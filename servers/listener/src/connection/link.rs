@@ -1,6 +1,6 @@
 //! A socket, shared between its driver and its lane.
 
-use std::io;
+use std::io::ErrorKind;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,10 +8,10 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use isogloss_core::transport::{Flushed, Outgoing};
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::ReadBuf;
 
 use super::Lane;
-use crate::stream::Stream;
+use crate::stream::{self, Duplex};
 
 /// A connection whose last turn wrote this much waits among the heavy ones.
 const HEAVY_BYTES: usize = 8 * 1024;
@@ -24,23 +24,29 @@ pub(super) struct Link {
     is_heavy: AtomicBool,
 }
 
+pub(super) enum Socket {
+    #[cfg(target_os = "linux")]
+    Watched(super::reactor::Watched),
+    Other(Box<dyn Duplex>),
+}
+
 struct Io {
     /// `None` once hung up.
-    stream: Option<Stream>,
+    socket: Option<Socket>,
     writing: Writing,
 }
 
 enum Writing {
     /// With the driver, if it waits for the end.
-    Ongoing(Option<Waker>),
+    Ongoing(Option<Box<Waker>>),
     Done,
 }
 
 impl Link {
-    pub(super) fn start(stream: Stream, outgoing: Outgoing, lane: Arc<Lane>) -> Arc<Self> {
+    pub(super) fn start(socket: Socket, outgoing: Outgoing, lane: Arc<Lane>) -> Arc<Self> {
         let link = Arc::new(Self {
             io: Mutex::new(Io {
-                stream: Some(stream),
+                socket: Some(socket),
                 writing: Writing::Ongoing(None),
             }),
             outgoing,
@@ -68,16 +74,16 @@ impl Link {
         let cx = &mut Context::from_waker(&waker);
         let mut io = self.io.lock();
         let Io {
-            stream: Some(stream),
+            socket: Some(socket),
             writing: Writing::Ongoing(driver),
         } = &mut *io
         else {
             return 0;
         };
-        let (flushed, bytes) = self.outgoing.flush(cx, stream);
+        let (flushed, bytes) = self.outgoing.flush(cx, socket.as_io());
         self.is_heavy.store(bytes >= HEAVY_BYTES, Relaxed);
-        if flushed == Flushed::Finished && Pin::new(stream).poll_shutdown(cx).is_ready() {
-            driver.take().into_iter().for_each(Waker::wake);
+        if flushed == Flushed::Finished && Pin::new(socket.as_io()).poll_shutdown(cx).is_ready() {
+            driver.take().into_iter().for_each(|it| it.wake());
             io.writing = Writing::Done;
         }
         bytes
@@ -87,15 +93,20 @@ impl Link {
         self.outgoing.ping();
     }
 
-    pub(super) fn poll_read(
-        &self,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        match &mut self.io.lock().stream {
-            Some(stream) => Pin::new(stream).poll_read(cx, buf),
-            None => Poll::Ready(Ok(())),
-        }
+    /// Reads once, for `take`. Tells whether the client is still sending.
+    pub(super) fn poll_input(&self, cx: &mut Context<'_>, take: impl FnOnce(&[u8])) -> Poll<bool> {
+        let read = |buf: &mut ReadBuf<'_>| {
+            let read = match &mut self.io.lock().socket {
+                Some(socket) => Pin::new(socket.as_io()).poll_read(cx, buf),
+                None => Poll::Ready(Ok(())),
+            };
+            // After a reset there is no one to say farewell to.
+            if matches!(&read, Poll::Ready(Err(it)) if it.kind() == ErrorKind::ConnectionReset) {
+                self.hang_up();
+            }
+            read
+        };
+        stream::poll_input(read, take)
     }
 
     /// Ready once the close frame has been written, or cannot be.
@@ -103,7 +114,7 @@ impl Link {
         match &mut self.io.lock().writing {
             Writing::Done => Poll::Ready(()),
             Writing::Ongoing(driver) => {
-                *driver = Some(cx.waker().clone());
+                *driver = Some(cx.waker().clone().into());
                 Poll::Pending
             }
         }
@@ -113,11 +124,21 @@ impl Link {
     pub(super) fn hang_up(&self) {
         let mut io = self.io.lock();
         let remains = (
-            io.stream.take(),
+            io.socket.take(),
             std::mem::replace(&mut io.writing, Writing::Done),
         );
         drop(io);
         drop(remains);
+    }
+}
+
+impl Socket {
+    fn as_io(&mut self) -> &mut dyn Duplex {
+        match self {
+            #[cfg(target_os = "linux")]
+            Self::Watched(watched) => watched,
+            Self::Other(other) => &mut **other,
+        }
     }
 }
 

@@ -10,6 +10,7 @@
 mod clock;
 mod driver;
 mod frames;
+mod inflate;
 mod lane;
 mod link;
 mod parked;
@@ -26,10 +27,8 @@ use tokio::task::JoinSet;
 use self::clock::Clock;
 use self::driver::Driver;
 use self::lane::Lane;
-use self::link::Link;
+use self::link::{Link, Socket};
 use self::parked::Parked;
-#[cfg(target_os = "linux")]
-pub(crate) use self::reactor::Watched;
 use crate::Listener;
 use crate::census::Seat;
 use crate::stream::Stream;
@@ -52,16 +51,12 @@ pub(crate) fn start(
     seat: Seat,
 ) {
     let workers = listener.0.workers.get_or_init(Workers::start);
-    #[cfg(target_os = "linux")]
-    let stream = match (stream, &workers.reactor) {
-        (Stream::Tcp(tcp), Some(reactor)) => match reactor.watch(tcp) {
-            Ok(watched) => Stream::Watched(watched),
-            Err(error) => return tracing::warn!(%error, "cannot watch a socket"),
-        },
-        (stream, _) => stream,
+    let socket = match workers.adopt(stream) {
+        Ok(socket) => socket,
+        Err(error) => return tracing::warn!(%error, "cannot watch a socket"),
     };
     let lane = Lane::least_used(&workers.lanes);
-    let link = Link::start(stream, connection.outgoing(), lane);
+    let link = Link::start(socket, connection.outgoing(), lane);
     let clock = Arc::clone(&workers.clock);
     Parked::start(
         Driver::new(listener, link, connection, early_bytes, seat),
@@ -70,6 +65,15 @@ pub(crate) fn start(
 }
 
 impl Workers {
+    fn adopt(&self, stream: Stream) -> std::io::Result<Socket> {
+        #[cfg(target_os = "linux")]
+        let stream = match (stream, &self.reactor) {
+            (Stream::Tcp(tcp), Some(reactor)) => return reactor.watch(tcp).map(Socket::Watched),
+            (stream, _) => stream,
+        };
+        Ok(Socket::Other(stream.boxed()))
+    }
+
     fn start() -> Self {
         let runtime = Handle::current();
         let mut tasks = JoinSet::new();

@@ -6,6 +6,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use parking_lot::Mutex;
 
 use super::clock::Millis;
+use super::driver::Step;
 use super::{Clock, Driver};
 
 /// Where a driver rests. Waking it spawns a task that runs the driver until it would wait.
@@ -26,15 +27,22 @@ struct State {
     is_woken: bool,
 }
 
+/// A driver with its alarm, and its next step unless it is only to look again.
+type Work = (Driver, Millis, Option<Step>);
+
 impl Parked {
     pub(super) fn start(driver: Driver, clock: Arc<Clock>) {
         let state = Mutex::new(State {
-            driver: Some(driver),
+            driver: None,
             alarm: 0,
-            has_task: false,
+            has_task: true,
             is_woken: false,
         });
-        Arc::new(Self { state, clock }).resume();
+        let parked = Arc::new(Self { state, clock });
+        // Most clients have sent nothing yet, and need no task to find that out.
+        if let Some(work) = parked.seek_work(driver, 0) {
+            parked.clock.runtime.spawn(Arc::clone(&parked).work(work));
+        }
     }
 
     /// Runs none of the driver itself, since wakes come from under other locks.
@@ -63,32 +71,45 @@ impl Parked {
     }
 
     async fn run(self: Arc<Self>, taken: Option<Box<(Driver, Millis)>>) {
-        let waker = Waker::from(Arc::clone(&self));
         let unpark = || self.state.lock().unpark();
-        let Some((mut driver, mut alarm)) = taken.map(|taken| *taken).or_else(unpark) else {
-            return;
-        };
-        loop {
-            let step = driver.poll_step(&mut Context::from_waker(&waker));
-            match step {
-                Poll::Ready(Some(step)) => Box::pin(driver.perform(step)).await,
-                Poll::Ready(None) => return self.clock.cancel(&self, alarm),
-                Poll::Pending => {
-                    self.clock.set(&self, &mut alarm, driver.deadline());
-                    let mut state = self.state.lock();
-                    if self.clock.has_stopped() {
-                        drop(state);
-                        return self.clock.cancel(&self, alarm);
-                    } else if !std::mem::take(&mut state.is_woken) {
-                        state.driver = Some(driver);
-                        state.alarm = alarm;
-                        state.has_task = false;
-                        return;
-                    }
-                }
+        let awake = taken.map(|taken| *taken).or_else(unpark);
+        if let Some(work) = awake.and_then(|(driver, alarm)| self.seek_work(driver, alarm)) {
+            // Boxed, so that a task that finds no work is a small one.
+            Box::pin(self.work(work)).await;
+        }
+    }
+
+    async fn work(self: Arc<Self>, first: Work) {
+        let mut next = Some(first);
+        while let Some((mut driver, alarm, step)) = next {
+            if let Some(step) = step {
+                driver.perform(step).await;
             }
             tokio::task::coop::consume_budget().await;
+            next = self.seek_work(driver, alarm);
         }
+    }
+
+    /// Parks or ends the driver, unless it has something to do.
+    fn seek_work(self: &Arc<Self>, mut driver: Driver, mut alarm: Millis) -> Option<Work> {
+        let waker = Waker::from(Arc::clone(self));
+        match driver.poll_step(&mut Context::from_waker(&waker)) {
+            Poll::Ready(Some(step)) => return Some((driver, alarm, Some(step))),
+            Poll::Ready(None) => {}
+            Poll::Pending => {
+                self.clock.set(self, &mut alarm, driver.deadline());
+                let mut state = self.state.lock();
+                if !self.clock.has_stopped() {
+                    if std::mem::take(&mut state.is_woken) {
+                        return Some((driver, alarm, None));
+                    }
+                    (state.driver, state.alarm, state.has_task) = (Some(driver), alarm, false);
+                    return None;
+                }
+            }
+        }
+        self.clock.cancel(self, alarm);
+        None
     }
 }
 

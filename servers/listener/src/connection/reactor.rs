@@ -7,7 +7,7 @@ use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::Shutdown;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use mio::net::TcpStream;
 use mio::{Events, Interest, Token};
@@ -26,9 +26,9 @@ pub(super) struct Reactor {
 }
 
 /// A socket that a [`Reactor`] watches. Closing it takes it off the epoll instance.
-pub(crate) struct Watched {
+pub(super) struct Watched {
     socket: TcpStream,
-    key: usize,
+    key: u32,
     reactor: Arc<Reactor>,
 }
 
@@ -36,8 +36,10 @@ pub(crate) struct Watched {
 #[derive(Default)]
 struct Waiters {
     wakers: [Option<Waker>; 2],
-    /// An edge came while no one waited, perhaps just after a call had found nothing to do.
-    missed: [bool; 2],
+    /// An edge has come since the last call that found the socket empty, or full.
+    is_ready: [bool; 2],
+    /// No edge follows the one that told of the end.
+    has_ended: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -65,12 +67,12 @@ impl Reactor {
     pub(super) fn watch(self: &Arc<Self>, socket: tokio::net::TcpStream) -> io::Result<Watched> {
         let mut watched = Watched {
             socket: TcpStream::from_std(socket.into_std()?),
-            key: self.sockets.lock().insert(Waiters::default()),
+            key: self.sockets.lock().insert(Waiters::default()) as u32,
             reactor: Arc::clone(self),
         };
         let both = Interest::READABLE | Interest::WRITABLE;
         self.registry
-            .register(&mut watched.socket, Token(watched.key), both)?;
+            .register(&mut watched.socket, Token(watched.key as usize), both)?;
         Ok(watched)
     }
 
@@ -100,36 +102,47 @@ impl Reactor {
             let Some(waiters) = sockets.get_mut(event.token().0) else {
                 continue;
             };
+            waiters.has_ended |= event.is_read_closed() || event.is_error();
             let sides = [
-                event.is_readable() || event.is_read_closed() || event.is_error(),
+                event.is_readable() || waiters.has_ended,
                 event.is_writable() || event.is_write_closed() || event.is_error(),
             ];
             for side in (0..2).filter(|&side| sides[side]) {
-                let waker = waiters.wakers[side].take();
-                waiters.missed[side] = waker.is_none();
-                woken.extend(waker);
+                waiters.is_ready[side] = true;
+                woken.extend(waiters.wakers[side].take());
             }
         }
     }
 }
 
 impl Watched {
-    fn poll_io<T>(
+    /// Uses up an edge, or waits for one.
+    fn poll_edge(&self, cx: &mut Context<'_>, side: Side) -> Poll<()> {
+        let waiters = &mut self.reactor.sockets.lock()[self.key as usize];
+        if std::mem::take(&mut waiters.is_ready[side as usize]) {
+            return Poll::Ready(());
+        }
+        waiters.wakers[side as usize] = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
+    /// A read that leaves room in its buffer has emptied the socket, so no call has to find that out.
+    fn note_read(&self, may_be_more: bool) {
+        let waiters = &mut self.reactor.sockets.lock()[self.key as usize];
+        waiters.is_ready[Side::Read as usize] |= may_be_more || waiters.has_ended;
+    }
+
+    fn poll_send(
         &self,
         cx: &mut Context<'_>,
-        side: Side,
-        mut call: impl FnMut(&TcpStream) -> io::Result<T>,
-    ) -> Poll<io::Result<T>> {
+        mut call: impl FnMut(&TcpStream) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
         loop {
             match call(&self.socket) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 done => return Poll::Ready(done),
             }
-            let waiters = &mut self.reactor.sockets.lock()[self.key];
-            if !std::mem::take(&mut waiters.missed[side as usize]) {
-                waiters.wakers[side as usize] = Some(cx.waker().clone());
-                return Poll::Pending;
-            }
+            ready!(self.poll_edge(cx, Side::Write));
         }
     }
 }
@@ -137,7 +150,7 @@ impl Watched {
 impl Drop for Watched {
     fn drop(&mut self) {
         // Outside the lock, since a waker may own another socket.
-        let waiters = self.reactor.sockets.lock().remove(self.key);
+        let waiters = self.reactor.sockets.lock().remove(self.key as usize);
         drop(waiters);
     }
 }
@@ -149,14 +162,17 @@ impl AsyncRead for Watched {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         // A client that never pauses must still let other tasks run.
-        let budget = std::task::ready!(coop::poll_proceed(cx));
-        let read = self.poll_io(cx, Side::Read, |mut socket| {
-            socket.read(buf.initialize_unfilled())
-        });
-        read.map_ok(|count| {
-            budget.made_progress();
-            buf.advance(count);
-        })
+        let budget = ready!(coop::poll_proceed(cx));
+        loop {
+            ready!(self.poll_edge(cx, Side::Read));
+            let read = (&self.socket).read(buf.initialize_unfilled());
+            if !matches!(&read, Err(error) if error.kind() == ErrorKind::WouldBlock) {
+                budget.made_progress();
+                buf.advance(*read.as_ref().unwrap_or(&0));
+                self.note_read(!matches!(read, Ok(1..)) || buf.remaining() == 0);
+                return Poll::Ready(read.map(drop));
+            }
+        }
     }
 }
 
@@ -166,7 +182,7 @@ impl AsyncWrite for Watched {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll_io(cx, Side::Write, |mut socket| socket.write(buf))
+        self.poll_send(cx, |mut socket| socket.write(buf))
     }
 
     fn poll_write_vectored(
@@ -175,9 +191,7 @@ impl AsyncWrite for Watched {
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         // Unlike `writev`, this skips the kernel's file layer.
-        self.poll_io(cx, Side::Write, |socket| {
-            SockRef::from(socket).send_vectored(bufs)
-        })
+        self.poll_send(cx, |socket| SockRef::from(socket).send_vectored(bufs))
     }
 
     fn is_write_vectored(&self) -> bool {

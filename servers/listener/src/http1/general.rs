@@ -1,4 +1,4 @@
-//! Speaking HTTP/1 on a socket, until it ends or a WebSocket or an event stream takes it over.
+//! Speaking all of HTTP/1, through hyper.
 
 use std::convert::Infallible;
 use std::future::{pending, poll_fn};
@@ -9,32 +9,24 @@ use std::task::Poll;
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use isogloss_core::AuthError;
-use isogloss_core::http::{Body, Client, Refusal};
+use isogloss_core::http::{Body, Client};
 use isogloss_core::transport::unless_deserted;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-use crate::Listener;
+use super::hang_up::HangUp;
+use super::unreadable::{Exchanges, HttpStream, MAX_HEAD_BYTES, MAX_HEADERS};
+use super::{Input, try_again};
 use crate::accept::{HTTP_IDLE_TIMEOUT, turned_off};
-use crate::census::Seat;
-use crate::hang_up::HangUp;
 use crate::listener::Answer;
-use crate::stream::Stream;
-use crate::unreadable::{Exchanges, HttpStream, MAX_HEAD_BYTES, MAX_HEADERS};
+use crate::{Listener, leftover};
 
 /// `deadline` is for the first request's head.
-pub(crate) async fn serve(
-    listener: Listener,
-    stream: Stream,
-    client: Client,
-    _seat: Seat,
-    deadline: Instant,
-) {
+pub(super) async fn serve(listener: &Listener, input: Input, client: Client, deadline: Instant) {
     let has_asked = AtomicBool::new(false);
     let (exchanges, hang_up) = (Exchanges::default(), HangUp::default());
-    // hyper gives a socket up only after a 101. So it is left waiting for a stream's response.
-    let event_stream = &Mutex::new(None);
+    // hyper is left waiting for the response to a connection that takes the socket over.
+    let successor = &Mutex::new(None);
     let service = service_fn(|request: http::Request<_>| {
         has_asked.store(true, Relaxed);
         let hang_up = request.method().is_safe().then(|| hang_up.clone());
@@ -44,14 +36,10 @@ pub(crate) async fn serve(
                 None => pending().await,
             }
         };
-        let answer = listener
-            .clone()
-            .answer(request.map(Body::new), Some(client));
+        let request = leftover::discard_when_dropped(request.map(Body::new));
+        let answer = listener.answer(request, Some(client), true);
         let exchange = exchanges.begin();
         Box::pin(async move {
-            // It is answered all the same, so that requests behind it are run.
-            let try_again =
-                || Answer::Response(Refusal::from(AuthError::Unavailable).into_response());
             match unless_deserted(answer, gone)
                 .await
                 .unwrap_or_else(try_again)
@@ -59,8 +47,8 @@ pub(crate) async fn serve(
                 Answer::Response(response) => {
                     Ok::<_, Infallible>(response.map(|body| exchange.ending_with(body)))
                 }
-                Answer::Stream(accepted) => {
-                    *event_stream.lock() = Some(accepted);
+                Answer::Accepted(accepted) => {
+                    *successor.lock() = Some(accepted);
                     pending().await
                 }
             }
@@ -74,7 +62,7 @@ pub(crate) async fn serve(
         // A request that has arrived is run, though its sender has gone.
         .half_close(true)
         .serve_connection(
-            TokioIo::new(HttpStream::new(stream, exchanges.clone(), hang_up.clone())),
+            TokioIo::new(HttpStream::new(input, exchanges.clone(), hang_up.clone())),
             service,
         )
         .with_upgrades();
@@ -88,7 +76,7 @@ pub(crate) async fn serve(
     let ended_or_taken = poll_fn(|cx| match Pin::new(&mut connection).poll(cx) {
         Poll::Ready(ended) => Poll::Ready(ended.map(|()| None)),
         // Answers to earlier requests go out first.
-        Poll::Pending => match event_stream.lock().take_if(|_| exchanges.is_flushed()) {
+        Poll::Pending => match successor.lock().take_if(|_| exchanges.is_flushed()) {
             None => Poll::Pending,
             accepted => Poll::Ready(Ok(accepted)),
         },
@@ -96,10 +84,11 @@ pub(crate) async fn serve(
     tokio::select! {
         ended = ended_or_taken => match (ended, connection.into_parts()) {
             (Ok(Some(accepted)), Some(parts)) => {
-                Box::pin(accepted.take_over(parts.io.into_inner().stream)).await;
+                let Input { stream, unread } = parts.io.into_inner().input;
+                accepted.take_over(stream, &[parts.read_buf, unread].concat()).await;
             }
             (Err(error), Some(parts)) => {
-                Box::pin(parts.io.into_inner().explain(&error, &parts.read_buf)).await;
+                parts.io.into_inner().explain(&error, &parts.read_buf).await;
             }
             _ => {}
         },

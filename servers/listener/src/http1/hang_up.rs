@@ -15,7 +15,7 @@ use crate::stream::Stream;
 
 /// Shared by a socket and the answers to its requests, which one task polls.
 #[derive(Clone, Default)]
-pub(crate) struct HangUp(Arc<Flags>);
+pub(super) struct HangUp(Arc<Flags>);
 
 #[derive(Default)]
 struct Flags {
@@ -24,7 +24,7 @@ struct Flags {
 }
 
 impl HangUp {
-    pub(crate) async fn happened(self) {
+    pub(super) async fn happened(self) {
         poll_fn(|_| {
             if self.0.has_happened.load(Relaxed) {
                 return Poll::Ready(());
@@ -36,7 +36,7 @@ impl HangUp {
     }
 
     /// Looks for the end of `stream`, if that is awaited. A byte that comes instead is given.
-    pub(crate) fn look(&self, stream: &mut Stream, cx: &mut Context<'_>) -> Option<u8> {
+    pub(super) fn look(&self, stream: &mut Stream, cx: &mut Context<'_>) -> Option<u8> {
         if !self.0.is_awaited.swap(false, Relaxed) {
             return None;
         }

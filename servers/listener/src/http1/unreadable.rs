@@ -9,18 +9,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::StatusCode;
 use http_body_util::BodyExt;
 use isogloss_core::http::Body;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 
-use crate::hang_up::HangUp;
-use crate::stream::Stream;
+use super::Input;
+use super::hang_up::HangUp;
 
 /// The most that a request's line and headers may hold, as with a large proxy's buffers.
 pub(crate) const MAX_HEAD_BYTES: usize = 64 * 1024;
-pub(crate) const MAX_HEADERS: usize = 256;
+pub(super) const MAX_HEADERS: usize = 256;
 
 /// How much of the rest is thrown away, and for how long. Closing a socket with unread input
 /// resets it, which could destroy the answer.
@@ -28,18 +29,16 @@ const DISCARD_BYTES: u64 = 16 << 20;
 const DISCARD_TIME: Duration = Duration::from_secs(2);
 
 /// A socket while it speaks HTTP.
-pub(crate) struct HttpStream {
-    pub(crate) stream: Stream,
+pub(super) struct HttpStream {
+    pub(super) input: Input,
     exchanges: Exchanges,
     is_answer_owed: bool,
     hang_up: HangUp,
-    /// What came in place of a hang-up, and is the next to be read.
-    pub(crate) ahead: Option<u8>,
 }
 
 /// Tells a socket whether what is written to it answers a request that was taken.
 #[derive(Clone, Default)]
-pub(crate) struct Exchanges(Arc<Mutex<Progress>>);
+pub(super) struct Exchanges(Arc<Mutex<Progress>>);
 
 #[derive(Default)]
 struct Progress {
@@ -51,10 +50,10 @@ struct Progress {
 }
 
 /// Lasts from a request until hyper has taken the last of its response.
-pub(crate) struct Exchange(Exchanges);
+pub(super) struct Exchange(Exchanges);
 
 impl Exchanges {
-    pub(crate) fn begin(&self) -> Exchange {
+    pub(super) fn begin(&self) -> Exchange {
         let mut progress = self.0.lock();
         progress.open += 1;
         progress.is_answering = true;
@@ -62,14 +61,14 @@ impl Exchanges {
     }
 
     /// Whether hyper holds nothing back that it has tried to write.
-    pub(crate) fn is_flushed(&self) -> bool {
+    pub(super) fn is_flushed(&self) -> bool {
         !self.0.lock().is_writing
     }
 }
 
 impl Exchange {
     /// Gives the exchange to its response's body, which hyper drops when it is done with it.
-    pub(crate) fn ending_with(self, body: Body) -> Body {
+    pub(super) fn ending_with(self, body: Body) -> Body {
         Body::new(body.map_err(move |error| {
             let _held = &self;
             error
@@ -84,18 +83,17 @@ impl Drop for Exchange {
 }
 
 impl HttpStream {
-    pub(crate) fn new(stream: Stream, exchanges: Exchanges, hang_up: HangUp) -> Self {
+    pub(super) fn new(input: Input, exchanges: Exchanges, hang_up: HangUp) -> Self {
         Self {
-            stream,
+            input,
             exchanges,
             is_answer_owed: false,
             hang_up,
-            ahead: None,
         }
     }
 
     /// Answers in hyper's place, if it gave up on a request with `error`. `head` is what it had read.
-    pub(crate) async fn explain(mut self, error: &hyper::Error, head: &[u8]) {
+    pub(super) async fn explain(mut self, error: &hyper::Error, head: &[u8]) {
         if !self.is_answer_owed {
             return;
         }
@@ -106,9 +104,13 @@ impl HttpStream {
             problem.len()
         );
         let farewell = async {
-            self.stream.write_all(response.as_bytes()).await?;
-            self.stream.shutdown().await?;
-            tokio::io::copy(&mut self.stream.take(DISCARD_BYTES), &mut tokio::io::sink()).await
+            self.input.stream.write_all(response.as_bytes()).await?;
+            self.input.stream.shutdown().await?;
+            tokio::io::copy(
+                &mut self.input.stream.take(DISCARD_BYTES),
+                &mut tokio::io::sink(),
+            )
+            .await
         };
         drop(tokio::time::timeout(DISCARD_TIME, farewell).await);
     }
@@ -142,11 +144,12 @@ impl AsyncRead for HttpStream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if let Some(byte) = self.ahead.take_if(|_| buf.remaining() > 0) {
-            buf.put_slice(&[byte]);
+        if !self.input.unread.is_empty() {
+            let count = self.input.unread.len().min(buf.remaining());
+            buf.put_slice(&self.input.unread.split_to(count));
             return Poll::Ready(Ok(()));
         }
-        Pin::new(&mut self.stream).poll_read(cx, buf)
+        Pin::new(&mut self.input.stream).poll_read(cx, buf)
     }
 }
 
@@ -170,7 +173,7 @@ impl AsyncWrite for HttpStream {
             progress.is_answering
         };
         if is_answering {
-            return Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+            return Pin::new(&mut self.input.stream).poll_write_vectored(cx, bufs);
         }
         self.is_answer_owed = true;
         Poll::Ready(Ok(bufs.iter().map(|buf| buf.len()).sum()))
@@ -182,10 +185,10 @@ impl AsyncWrite for HttpStream {
 
     /// hyper flushes the socket only once its own buffer is empty.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+        ready!(Pin::new(&mut self.input.stream).poll_flush(cx))?;
         let this = self.get_mut();
-        if this.ahead.is_none() {
-            this.ahead = this.hang_up.look(&mut this.stream, cx);
+        if this.input.unread.is_empty() {
+            this.input.unread = Bytes::from_iter(this.hang_up.look(&mut this.input.stream, cx));
         }
         let mut progress = this.exchanges.0.lock();
         progress.is_answering = progress.open > 0;
@@ -196,7 +199,7 @@ impl AsyncWrite for HttpStream {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         match self.is_answer_owed {
             true => Poll::Ready(Ok(())),
-            false => Pin::new(&mut self.stream).poll_shutdown(cx),
+            false => Pin::new(&mut self.input.stream).poll_shutdown(cx),
         }
     }
 }

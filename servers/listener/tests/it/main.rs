@@ -1,5 +1,6 @@
 //! The listener, through real sockets and raw bytes.
 
+mod compression;
 mod delivery;
 mod desertion;
 mod event_streams;
@@ -7,6 +8,7 @@ mod frames;
 mod handshake;
 mod lifecycle;
 mod proxy_protocol;
+mod requests;
 mod support;
 mod tls;
 mod unreadable;
