@@ -7,6 +7,7 @@ mod cozy;
 mod freesdn;
 mod jwt;
 mod mosaic;
+mod pusher;
 mod record;
 mod shared;
 mod synapse;
@@ -22,6 +23,7 @@ dialects! {
     Mosaic = mosaic: "The push socket of the Mosaic torrent client.",
     Record = record: "The binary protocol of signed records, revision `mosaic2024`.",
     Synapse = synapse: "Synapse RPC.",
+    Pusher = pusher: "Pusher Channels, protocol 7, with its HTTP API.",
 }
 
 /// A site that no server trusts. It is only ever named in headers.

@@ -9,7 +9,17 @@ use crate::support::Gateway;
 const DELIVERY: &str = "delivery.order";
 
 async fn catches(dialect: Dialect, is_event: IsEvent, closing: &str, own_faults: &[Fault]) {
-    let gateway = Gateway::start(MINIMAL).await;
+    catches_with(MINIMAL, dialect, is_event, closing, own_faults).await;
+}
+
+pub(super) async fn catches_with(
+    config: &str,
+    dialect: Dialect,
+    is_event: IsEvent,
+    closing: &str,
+    own_faults: &[Fault],
+) {
+    let gateway = Gateway::start(config).await;
     let target = Target::from_gateway_config(gateway.home.path("isogloss.toml")).unwrap();
     let common = [
         Fault::None,
@@ -44,7 +54,7 @@ async fn catches(dialect: Dialect, is_event: IsEvent, closing: &str, own_faults:
     }
 }
 
-fn has(message: &[u8], text: &str) -> bool {
+pub(super) fn has(message: &[u8], text: &str) -> bool {
     String::from_utf8_lossy(message).contains(text)
 }
 

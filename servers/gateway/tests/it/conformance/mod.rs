@@ -2,6 +2,7 @@
 
 mod faults;
 mod proxy;
+mod pusher;
 
 use std::time::Duration;
 
