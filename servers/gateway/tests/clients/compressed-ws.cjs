@@ -19,7 +19,7 @@ async function main() {
   socket.send(JSON.stringify({ method: 'UNKNOWN', text }))
   assert.equal((await next()).payload.code, 'method not allowed')
 
-  const headers = { authorization: `Bearer ${token}` }
+  const headers = { authorization: `Bearer ${token}`, 'content-type': 'application/json' }
   const body = JSON.stringify({ text })
   await fetch(`http://${host}/realtime/io.example.notes/a`, { method: 'POST', headers, body })
   assert.equal((await next()).payload.doc.text, text)

@@ -19,7 +19,8 @@ with connect(f"ws://{host}/realtime/") as socket:
     socket.send(['{"method": "UNKNOWN", "text": "', TEXT, '"}'])
     assert json.loads(socket.recv())["payload"]["code"] == "method not allowed"
 
-    body, headers = json.dumps({"text": TEXT}).encode(), {"Authorization": f"Bearer {token}"}
+    body = json.dumps({"text": TEXT}).encode()
+    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
     urlopen(Request(f"http://{host}/realtime/io.example.notes/a", body, headers))
     assert json.loads(socket.recv())["payload"]["doc"]["text"] == TEXT
 print("passed")
