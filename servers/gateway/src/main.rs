@@ -3,7 +3,7 @@
 fn main() -> std::process::ExitCode {
     let program = isogloss_kit::Program::new("isogloss")
         .version(env!("CARGO_PKG_VERSION"))
-        .about("A realtime gateway: publish an event once, and each client gets it in its own protocol")
+        .about("A realtime gateway: it holds your clients' connections, and sends them what your backend publishes")
         .after_help(include_str!("help.txt").trim_ascii_end());
     isogloss::with_every_dialect(program).run()
 }

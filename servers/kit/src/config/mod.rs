@@ -34,7 +34,7 @@ use crate::{Error, Plugin, Program};
 #[derive(Debug, Clone, Default, clap::Args)]
 #[command(next_help_heading = "Settings")]
 pub(crate) struct ConfigArgs {
-    /// The config file [default: none, and all dialects are served]
+    /// The config file [default: none, and each dialect has its default settings]
     #[arg(
         short,
         long,
