@@ -101,6 +101,17 @@ pub(crate) struct Check {
     pub(crate) wait: Duration,
     /// Narrows a check of the shared group.
     pub(crate) needs: &'static [Ability],
+    pub(crate) turn: Turn,
+}
+
+/// When in a run a check takes place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Turn {
+    InOrder,
+    /// After the others, since it may leave a server unfit for them.
+    Late,
+    /// It stops the server on purpose.
+    Last,
 }
 
 /// What some of the shared checks need of a protocol.
@@ -118,8 +129,9 @@ pub(crate) enum Ability {
 
 /// A table of checks: `Level function: "rule";`. The function's name is the last part of the
 /// case's name. `[waits 10]` marks a slow case, and `{needs Floods}` narrows a shared one.
+/// `(runs Late)` gives it another [`Turn`].
 macro_rules! checks {
-    ($($level:ident $function:ident $([waits $seconds:literal])? $({needs $ability:ident})?: $rule:literal;)+) => {
+    ($($level:ident $function:ident $([waits $seconds:literal])? $({needs $ability:ident})? $((runs $turn:ident))?: $rule:literal;)+) => {
         &[$($crate::case::Check {
             name: stringify!($function),
             level: $crate::Level::$level,
@@ -127,6 +139,7 @@ macro_rules! checks {
             run: |cx| Box::pin($function(cx)),
             wait: std::time::Duration::from_secs(0 $(+ $seconds)?),
             needs: &[$($crate::case::Ability::$ability)?],
+            turn: [$($crate::case::Turn::$turn,)? $crate::case::Turn::InOrder][0],
         }),+]
     };
 }

@@ -6,7 +6,9 @@ use std::{
 };
 
 use crate::{
-    Case, Dialect, Error, Level, Outcome, Report, Status, Target, cases,
+    Case, Dialect, Error, Level, Outcome, Report, Status, Target,
+    case::Turn,
+    cases,
     check::{Stop, Verdict, failure, skip},
     context::{Context, Run},
     net::{Endpoint, Network},
@@ -200,6 +202,9 @@ impl Suite {
             None => *known.insert(Pulse::find(cx).await.map_err(absent("a server to test"))?),
         };
         let verdict = self.verdict(case, cx).await;
+        if case.check.turn == Turn::Last {
+            return Ok(verdict);
+        }
         let survived = pulse.check(cx).await;
         survived.map_err(absent("a server that outlives this case"))?;
         Ok(verdict)

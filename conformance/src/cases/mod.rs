@@ -29,12 +29,15 @@ dialects! {
 /// A site that no server trusts. It is only ever named in headers.
 const FOREIGN_ORIGIN: &str = "https://elsewhere.invalid";
 
-/// The cases that run against a server of this dialect: its own, then the shared group.
+/// The cases that run against a server of this dialect: its own, then the shared group, and
+/// then those that may crash or stop it.
 pub fn cases(dialect: Dialect) -> impl Iterator<Item = Case> {
     let protocol = dialect.protocol();
     let shared = SHARED.iter().flat_map(Requirement::cases);
     let own = protocol.requirements.iter().flat_map(Requirement::cases);
-    own.chain(shared.filter(|case| protocol.shares(case.check)))
+    let mut all = Vec::from_iter(own.chain(shared.filter(|case| protocol.shares(case.check))));
+    all.sort_by_key(|case| case.check.turn);
+    all.into_iter()
 }
 
 /// What every file of cases uses.

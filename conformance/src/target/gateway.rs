@@ -52,6 +52,7 @@ pub(super) fn describe(text: &str, directory: &Path) -> Result<Settings, String>
     let tls: Vec<_> = config.tls.iter().chain(listeners).collect();
     Ok(Settings {
         enforce_choices: true,
+        directory: directory.to_owned(),
         events: hook("publish"),
         revoke: hook("revoke"),
         control: config.control.as_ref().map(|control| ControlAddress {

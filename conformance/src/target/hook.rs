@@ -13,6 +13,7 @@ use tokio::{io::AsyncWriteExt, process::Command};
 use super::{BoxError, settings::HookSettings};
 use crate::{
     check::{Verdict, ensure, failure},
+    context::Run,
     net::{Endpoint, Network, Request},
 };
 
@@ -68,6 +69,13 @@ impl Hook {
             }
             _ => Err("give either `url`, or `command` as a program and its arguments".to_owned()),
         }
+    }
+
+    /// A hook that a dialect's own table describes.
+    pub(crate) fn of_dialect(settings: &HookSettings, run: &Run) -> Verdict<Self> {
+        let hook = Self::new(settings, &run.settings.directory);
+        let hook = hook.map_err(|problem| failure("a usable hook", problem))?;
+        Ok(hook.relative_to(&run.control))
     }
 
     pub(super) fn function<F, E>(function: impl Fn(String) -> F + Send + Sync + 'static) -> Self

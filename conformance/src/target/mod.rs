@@ -11,7 +11,7 @@ use std::{fmt, path::Path};
 
 pub(crate) use hook::Hook;
 pub(crate) use secrets::{Secrets, Source};
-pub(crate) use settings::Settings;
+pub(crate) use settings::{HookSettings, Settings};
 pub(crate) use table::{Described, Reader};
 
 use crate::{Error, net::Trust};
@@ -104,8 +104,9 @@ impl Target {
             })
     }
 
-    fn new(settings: Settings, directory: &Path) -> Result<Self, String> {
-        let hook = |name: &str, described: &Option<settings::HookSettings>| {
+    fn new(mut settings: Settings, directory: &Path) -> Result<Self, String> {
+        settings.directory = directory.to_owned();
+        let hook = |name: &str, described: &Option<HookSettings>| {
             let hook = described
                 .as_ref()
                 .map(|it| Hook::new(it, directory))

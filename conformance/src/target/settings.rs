@@ -17,6 +17,9 @@ pub(crate) struct Settings {
     /// Only a gateway's config gives it.
     #[serde(skip)]
     pub(crate) control: Option<ControlAddress>,
+    /// Where paths and commands start from.
+    #[serde(skip)]
+    pub(super) directory: PathBuf,
     /// One for each dialect that has any.
     #[serde(skip)]
     pub(super) tables: Vec<Arc<dyn AnyTable>>,

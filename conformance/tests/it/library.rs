@@ -189,6 +189,7 @@ fn an_error_in_a_description_names_the_line_and_never_the_value() {
             "line 2: unknown field `secrte`",
         ),
         ("events.bearer = \"31337\"", "`events`: give either"),
+        ("record.permanently_banned_key = '31337'", "64 hex digits"),
         ("freesdn.users = [{ id = 'a' }]", "`freesdn.organization`"),
         (
             "freesdn.users = [{ id = 'a', disposable = true }]",

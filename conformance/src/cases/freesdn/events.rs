@@ -166,10 +166,8 @@ async fn filter(socket: &mut Socket, asked: &[&String], kept: &[&String]) -> Ver
     socket
         .send(json!({"type": "set_filters", "site_ids": asked}))
         .await;
-    socket
-        .expect(json!({"type": "filters_set", "site_ids": kept}))
-        .await
-        .map(drop)
+    let answer = socket.expect(json!({"type": "filters_set"})).await?;
+    same(sorted(&json!(kept)), &sorted(&answer["site_ids"]))
 }
 
 async fn narrows(cx: &Context) -> Verdict {

@@ -2,6 +2,7 @@
 //!
 //! A socket takes five messages a second, so no case sends more than that on one.
 
+mod agents;
 mod auth;
 mod connection;
 mod events;
@@ -47,6 +48,7 @@ const REQUIREMENTS: &[Requirement] = &[
     events::EVENTS,
     events::SITES,
     connection::STATS,
+    agents::AGENTS,
 ];
 
 pub(super) struct FreeSdn<'a> {
@@ -230,10 +232,17 @@ async fn subscribe(socket: &mut Socket, patterns: &[&str]) -> Verdict {
     socket
         .send(json!({"type": "subscribe", "subscriptions": patterns}))
         .await;
-    socket
-        .expect(json!({"type": "subscribed", "subscriptions": patterns}))
-        .await
-        .map(drop)
+    let answer = socket.expect(json!({"type": "subscribed"})).await?;
+    same(sorted(&json!(patterns)), &sorted(&answer["subscriptions"]))
+}
+
+/// No order is described for the lists in an answer.
+fn sorted(list: &Value) -> Value {
+    let mut list = list.clone();
+    if let Some(items) = list.as_array_mut() {
+        items.sort_by_cached_key(Value::to_string);
+    }
+    list
 }
 
 /// Expects the connection to end without `connected`, and returns how it ended.

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use crate::{
     context::Context,
-    target::{Described, Secrets, Source},
+    target::{Described, HookSettings, Secrets, Source},
 };
 
 #[derive(Default, Deserialize)]
@@ -25,6 +25,23 @@ pub(crate) struct Settings {
     pub(crate) max_connections_per_user: Option<usize>,
     pub(crate) max_subscriptions: Option<usize>,
     pub(crate) messages_per_second: Option<usize>,
+    pub(crate) agent: Option<Agent>,
+}
+
+/// An approved agent that is not running, so that the suite can take its place.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Agent {
+    pub(crate) id: String,
+    pub(crate) key: Option<String>,
+    pub(crate) site: String,
+    /// Has the server send a command, and succeeds if the agent carries it out.
+    pub(crate) commands: Option<HookSettings>,
+    /// The organization that gets the agent's reports as events, if any does.
+    pub(crate) reports_to: Option<String>,
+    /// A gateway takes commands where it takes events.
+    #[serde(skip)]
+    pub(crate) is_of_gateway: bool,
 }
 
 #[derive(Deserialize)]
@@ -48,6 +65,43 @@ pub(crate) struct Table {
     connections_per_user: Option<usize>,
     subscriptions: Option<usize>,
     messages_per_second: Option<usize>,
+    agents: AgentsTable,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct AgentsTable {
+    known: Vec<KnownAgent>,
+    reports: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct KnownAgent {
+    id: String,
+    key: Source,
+    site: String,
+    tenant: Option<String>,
+    #[serde(default)]
+    disabled: bool,
+}
+
+impl AgentsTable {
+    /// Only an agent that is named for the suite: a connection would displace a real one.
+    fn spare(self, secrets: &Secrets<'_>) -> Result<Option<Agent>, String> {
+        let is_spare = |agent: &KnownAgent| agent.id == "conformance" && !agent.disabled;
+        let Some(known) = self.known.into_iter().find(is_spare) else {
+            return Ok(None);
+        };
+        let tenant = known.tenant.unwrap_or_else(|| "default".to_owned());
+        Ok(Some(Agent {
+            id: known.id,
+            key: Some(secrets.read("freesdn.agents.known", &known.key)?),
+            site: known.site,
+            commands: None,
+            reports_to: (self.reports.as_deref() != Some("callback")).then_some(tenant),
+            is_of_gateway: true,
+        }))
+    }
 }
 
 impl Context {
@@ -88,11 +142,17 @@ impl Described for Settings {
             max_connections_per_user: table.connections_per_user,
             max_subscriptions: table.subscriptions,
             messages_per_second: table.messages_per_second,
+            agent: table.agents.spare(secrets)?,
         })
     }
 
     fn secrets(&self) -> Vec<&Option<String>> {
-        vec![&self.secret, &self.token]
+        let mut secrets = vec![&self.secret, &self.token];
+        if let Some(agent) = &self.agent {
+            secrets.push(&agent.key);
+            secrets.extend(agent.commands.iter().map(|hook| &hook.bearer));
+        }
+        secrets
     }
 
     fn check(&self) -> Result<(), &'static str> {

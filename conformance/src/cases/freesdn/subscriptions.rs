@@ -28,20 +28,27 @@ pub(super) async fn sorts(socket: &mut Socket, allowed: &[&str], denied: &[&str]
         .await;
     socket.send(ping()).await;
     let (mut confirmed, mut refused) = (json!([]), json!([]));
-    loop {
+    // The pong may overtake the answers, and tells only that there are no more than those.
+    let (mut has_pong, mut answered) = (false, 0);
+    while !has_pong || answered < allowed.len() + denied.len() {
         let frame = socket
             .json("`subscribed`, `subscription_denied` or `pong`")
             .await?;
         match text(&frame, "type")? {
-            "subscribed" => confirmed = frame["subscriptions"].clone(),
-            "subscription_denied" => refused = frame["patterns"].clone(),
-            "pong" => break,
+            "subscribed" => confirmed = sorted(&frame["subscriptions"]),
+            "subscription_denied" => refused = sorted(&frame["patterns"]),
+            "pong" => has_pong = true,
             _ => {}
         }
+        answered = [&confirmed, &refused]
+            .into_iter()
+            .filter_map(Value::as_array)
+            .map(Vec::len)
+            .sum();
     }
     let received = json!({"subscribed": confirmed, "subscription_denied": refused});
     same(
-        json!({"subscribed": allowed, "subscription_denied": denied}),
+        json!({"subscribed": sorted(&json!(allowed)), "subscription_denied": sorted(&json!(denied))}),
         &received,
     )
 }

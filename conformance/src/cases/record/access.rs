@@ -13,7 +13,7 @@ pub(super) const ACCESS: Requirement = Requirement {
     },
 };
 
-async fn identified(relay: &Relay<'_>, key: &SigningKey) -> Verdict<Peer> {
+pub(super) async fn identified(relay: &Relay<'_>, key: &SigningKey) -> Verdict<Peer> {
     let cx = relay.cx;
     if !(cx.run.server.is_secure() && cx.settings().tls.client_certificates) {
         return Err(skip(

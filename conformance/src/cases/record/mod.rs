@@ -5,6 +5,8 @@
 mod access;
 mod filters;
 mod queries;
+mod refusals;
+mod settings;
 mod submission;
 mod subscriptions;
 mod transport;
@@ -25,7 +27,7 @@ pub(super) const PROTOCOL: Protocol = Protocol {
     name: "record",
     title: "Record",
     default_path: "/",
-    table: None,
+    table: Some(Reader::of::<settings::Settings>()),
     client: Some(|cx| Box::new(Relay::new(cx))),
     abilities: &[
         Ability::Subscriptions,
@@ -47,6 +49,7 @@ const REQUIREMENTS: &[Requirement] = &[
     subscriptions::SUBSCRIBE,
     subscriptions::UNSUBSCRIBE,
     access::ACCESS,
+    refusals::REFUSALS,
 ];
 
 const SUBPROTOCOL: &str = "mosaic2024";

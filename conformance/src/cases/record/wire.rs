@@ -17,8 +17,12 @@ pub(super) mod code {
     pub(crate) const DUPLICATE: u8 = 0x02;
     pub(crate) const INVALID: u8 = 0x10;
     pub(crate) const TOO_OPEN: u8 = 0x11;
+    pub(crate) const TOO_FAST: u8 = 0x12;
+    pub(crate) const TEMP_BANNED: u8 = 0x13;
+    pub(crate) const PERM_BANNED: u8 = 0x14;
     pub(crate) const REQUIRES_AUTHN: u8 = 0x15;
     pub(crate) const REQUIRES_AUTHZ: u8 = 0x16;
+    pub(crate) const SHUTTING_DOWN: u8 = 0x30;
 }
 
 pub(super) mod flag {

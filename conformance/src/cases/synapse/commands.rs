@@ -1,121 +1,7 @@
-use super::*;
-
-pub(super) const ADDING: Requirement = Requirement {
-    name: "synapse.add",
-    summary: "A torrent is added from a file or a magnet link, and announced under the request's serial.",
-    checks: checks! {
-        Described from_file: "UPLOAD_TORRENT and its transfer end in RESOURCES_EXTANT; with `start` false the torrent is paused.";
-        Described stable_id: "The same torrent has the same id when it is added again.";
-        Needed id_is_info_hash: "That id is the info hash in upper-case hex.";
-        Described announced_twice: "A client with a matching filter is told twice, once under each serial.";
-        Described from_magnet: "UPLOAD_MAGNET ends in RESOURCES_EXTANT, and what is not yet known is null.";
-        Choice bad_requests: "A malformed link, or a torrent that is already there, gets INVALID_REQUEST.";
-    },
+use super::{
+    adding::{engine, reaches},
+    *,
 };
-
-fn stopped() -> Value {
-    json!({"start": false})
-}
-
-async fn from_file(cx: &Context) -> Verdict {
-    let synapse = Synapse::new(cx);
-    let (torrent, mut rpc) = (synapse.draft("a", 100), synapse.open().await?);
-    let ids = rpc::ids(&synapse.upload(&mut rpc, &torrent, stopped()).await?)?;
-    equal("how many ids", 1, ids.len())?;
-    reaches(
-        synapse,
-        &ids[0],
-        json!({"name": torrent.name, "status": "paused"}),
-    )
-    .await
-}
-
-/// Waits until the resource fits the pattern.
-pub(super) async fn reaches(synapse: Synapse<'_>, id: &str, pattern: Value) -> Verdict {
-    let attempt = || async { includes(pattern.clone(), &synapse.open().await?.get(id).await?) };
-    synapse.cx.eventually(attempt).await
-}
-
-async fn stable_id(cx: &Context) -> Verdict {
-    let synapse = Synapse::new(cx);
-    let (torrent, mut rpc) = (synapse.draft("a", 100), synapse.open().await?);
-    let first = synapse.upload(&mut rpc, &torrent, stopped()).await?["ids"].take();
-    rpc.call(
-        "REMOVE_RESOURCE",
-        json!({"id": first[0], "artifacts": true}),
-        "RESOURCES_REMOVED",
-    )
-    .await?;
-    same(
-        first,
-        &synapse.upload(&mut rpc, &torrent, stopped()).await?["ids"],
-    )
-}
-
-async fn id_is_info_hash(cx: &Context) -> Verdict {
-    let synapse = Synapse::new(cx);
-    let (torrent, mut rpc) = (synapse.draft("a", 100), synapse.open().await?);
-    same(
-        json!([torrent.id]),
-        &synapse.upload(&mut rpc, &torrent, stopped()).await?["ids"],
-    )
-}
-
-async fn announced_twice(cx: &Context) -> Verdict {
-    let synapse = Synapse::new(cx);
-    let (torrent, mut rpc) = (synapse.draft("a", 100), synapse.open().await?);
-    let (filter, _) = rpc.filter("torrent", &[synapse.mine()]).await?;
-    let request = with(stopped(), json!({"size": torrent.metainfo.len()}));
-    let offer = synapse.offer(&mut rpc, "UPLOAD_TORRENT", request).await?;
-    synapse.remove_afterwards(&torrent.id);
-    synapse.transfer(&offer, &torrent.metainfo).await?;
-    for serial in [&offer["serial"], &json!(filter)] {
-        rpc.socket
-            .pluck_json(json!({"type": "RESOURCES_EXTANT", "serial": serial, "ids": [torrent.id]}))
-            .await?;
-    }
-    Ok(())
-}
-
-fn magnet(id: &str) -> Value {
-    with(
-        stopped(),
-        json!({"uri": format!("magnet:?xt=urn:btih:{id}")}),
-    )
-}
-
-async fn from_magnet(cx: &Context) -> Verdict {
-    let synapse = Synapse::new(cx);
-    synapse.needs_commands()?;
-    let (id, mut rpc) = (synapse.draft("a", 100).id, synapse.open().await?);
-    synapse.remove_afterwards(&id);
-    same(
-        json!([id]),
-        &rpc.call("UPLOAD_MAGNET", magnet(&id), "RESOURCES_EXTANT")
-            .await?["ids"],
-    )?;
-    let resource = rpc.get(&id).await?;
-    shaped(shapes::TORRENT, &resource)?;
-    includes(
-        json!({"name": null, "size": null, "pieces": null, "piece_size": null, "files": null}),
-        &resource,
-    )
-}
-
-/// A torrent on a server that runs commands, and a socket.
-async fn engine(cx: &Context) -> Verdict<(fixtures::Torrent, Rpc)> {
-    let synapse = Synapse::new(cx);
-    synapse.needs_commands()?;
-    Ok((synapse.torrent("a", 100).await?, synapse.open().await?))
-}
-
-async fn bad_requests(cx: &Context) -> Verdict {
-    let (torrent, mut rpc) = engine(cx).await?;
-    rpc.fails("UPLOAD_MAGNET", magnet("short"), "INVALID_REQUEST")
-        .await?;
-    rpc.fails("UPLOAD_MAGNET", magnet(&torrent.id), "INVALID_REQUEST")
-        .await
-}
 
 pub(super) const COMMANDS: Requirement = Requirement {
     name: "synapse.command",
@@ -134,8 +20,8 @@ pub(super) const COMMANDS: Requirement = Requirement {
     },
 };
 
-/// Sends a command, and returns the server's answer to it, if any.
-async fn command(rpc: &mut Rpc, kind: &str, fields: Value) -> Verdict<Value> {
+/// Sends a command that has no answer unless it fails.
+pub(super) async fn command(rpc: &mut Rpc, kind: &str, fields: Value) -> Verdict {
     let serial = rpc.send(kind, fields).await;
     let answer = rpc
         .drain()
@@ -143,6 +29,15 @@ async fn command(rpc: &mut Rpc, kind: &str, fields: Value) -> Verdict<Value> {
         .into_iter()
         .find(|it| it["serial"] == serial)
         .unwrap_or_default();
+    accepted(kind, answer).map(drop)
+}
+
+/// Sends a command that has an answer, which may come after those of later requests.
+pub(super) async fn answered(rpc: &mut Rpc, kind: &str, fields: Value) -> Verdict<Value> {
+    accepted(kind, rpc.ask(kind, fields).await?)
+}
+
+fn accepted(kind: &str, answer: Value) -> Verdict<Value> {
     if answer["type"] == "PERMISSION_DENIED" {
         return Err(skip(format!(
             "the server does not allow {kind}: {}",
@@ -197,8 +92,8 @@ async fn server_stays(cx: &Context) -> Verdict {
 
 async fn add_tracker(cx: &Context) -> Verdict {
     let (torrent, mut rpc) = engine(cx).await?;
-    let url = format!("{}/second", torrent.tracker);
-    command(
+    let url = Synapse::new(cx).tracker_url();
+    answered(
         &mut rpc,
         "ADD_TRACKER",
         json!({"id": torrent.id, "uri": url}),
@@ -209,7 +104,7 @@ async fn add_tracker(cx: &Context) -> Verdict {
         criterion("url", "==", url),
     ];
     let tracker = rpc.first("tracker", &criteria).await?;
-    let answer = command(&mut rpc, "REMOVE_RESOURCE", json!({"id": tracker["id"]})).await?;
+    let answer = answered(&mut rpc, "REMOVE_RESOURCE", json!({"id": tracker["id"]})).await?;
     includes(
         json!({"type": "RESOURCES_REMOVED", "ids": [tracker["id"]]}),
         &answer,
@@ -217,11 +112,14 @@ async fn add_tracker(cx: &Context) -> Verdict {
 }
 
 async fn update_tracker(cx: &Context) -> Verdict {
-    let (torrent, mut rpc) = engine(cx).await?;
+    let synapse = Synapse::new(cx);
+    synapse.needs_commands()?;
+    let (torrent, mut rpc) = (
+        synapse.tracked_torrent("a", 100).await?,
+        synapse.open().await?,
+    );
     let tracker = resources::child(&mut rpc, "tracker", &torrent).await?;
-    command(&mut rpc, "UPDATE_TRACKER", json!({"id": tracker["id"]}))
-        .await
-        .map(drop)
+    command(&mut rpc, "UPDATE_TRACKER", json!({"id": tracker["id"]})).await
 }
 
 async fn add_peer(cx: &Context) -> Verdict {
@@ -234,7 +132,7 @@ async fn add_peer(cx: &Context) -> Verdict {
     let address = std::net::SocketAddr::new(ip, server.port()).to_string();
     let (torrent, mut rpc) = engine(cx).await?;
     resume(Synapse::new(cx), &mut rpc, &torrent.id).await?;
-    let answer = command(
+    let answer = answered(
         &mut rpc,
         "ADD_PEER",
         json!({"id": torrent.id, "ip": address}),
@@ -246,15 +144,11 @@ async fn add_peer(cx: &Context) -> Verdict {
 
 async fn validate(cx: &Context) -> Verdict {
     let (torrent, mut rpc) = engine(cx).await?;
-    command(&mut rpc, "VALIDATE_RESOURCES", json!({"ids": [torrent.id]}))
-        .await
-        .map(drop)
+    command(&mut rpc, "VALIDATE_RESOURCES", json!({"ids": [torrent.id]})).await
 }
 
 async fn purge_dns(cx: &Context) -> Verdict {
-    command(&mut Synapse::new(cx).open().await?, "PURGE_DNS", json!({}))
-        .await
-        .map(drop)
+    command(&mut Synapse::new(cx).open().await?, "PURGE_DNS", json!({})).await
 }
 
 async fn bad_arguments(cx: &Context) -> Verdict {

@@ -8,8 +8,10 @@ pub(super) const CONNECTION: Requirement = Requirement {
         Needed version_numbers: "They are the integers 0 and at least 1, and the message has no other key.";
         Described query_password: "The password may be in `?password=`.";
         Described basic_password: "It may be given by Basic auth, with any user name.";
+        Described colon_in_password: "In Basic auth the password is all that follows the first colon.";
         Described no_password: "A handshake without it is refused.";
         Described wrong_password: "A handshake with a wrong one is refused.";
+        Described challenge_form: "A 401 has a challenge, and a Basic challenge has a `realm`.";
         Choice challenge: "The refusal is 401 with a Basic challenge.";
         Needed other_origin: "With the password, a page of any origin may connect.";
         Needed serials: "A reply carries its request's serial, from 0 up to 64 bits, and replies keep the requests' order.";
@@ -57,6 +59,14 @@ async fn basic_password(cx: &Context) -> Verdict {
     .await
 }
 
+async fn colon_in_password(cx: &Context) -> Verdict {
+    // Whoever splits at the last colon finds the right password here, unless that has one too.
+    let longer = format!("wrong:{}", Synapse::new(cx).password()?);
+    let request = Request::upgrade(cx.path()).header("Authorization", cx.basic(&cx.tag, &longer));
+    cx.refusal(request).await?.expect_client_error()?;
+    basic_password(cx).await
+}
+
 async fn no_password(cx: &Context) -> Verdict {
     Synapse::new(cx).password()?;
     cx.refusal(Request::upgrade(cx.path()))
@@ -70,6 +80,25 @@ async fn wrong_password(cx: &Context) -> Verdict {
     cx.refusal(synapse.by_query(&longer))
         .await?
         .expect_client_error()
+}
+
+async fn challenge_form(cx: &Context) -> Verdict {
+    Synapse::new(cx).password()?;
+    let response = cx.refusal(Request::upgrade(cx.path())).await?;
+    if response.status != 401 {
+        return Err(skip(format!("the refusal is {}, not 401", response.status)));
+    }
+    let challenge = response.header("WWW-Authenticate").unwrap_or_default();
+    let challenge = challenge.to_ascii_lowercase().replace(' ', "");
+    let is_sound = match challenge.strip_prefix("basic") {
+        Some(parameters) => parameters.split(',').any(|it| it.starts_with("realm=")),
+        None => !challenge.is_empty(),
+    };
+    ensure(
+        is_sound,
+        "a challenge, with a realm if it is Basic",
+        response,
+    )
 }
 
 async fn challenge(cx: &Context) -> Verdict {
@@ -126,6 +155,7 @@ pub(super) const ERRORS: Requirement = Requirement {
         Described invalid_schema: "A missing field, a wrong JSON type, or an unknown kind or operator gets INVALID_SCHEMA.";
         Described invalid_request: "Ordering a string against a number gets INVALID_REQUEST.";
         Described permission_denied: "A server that adds no torrents answers PERMISSION_DENIED.";
+        Described server_error: "A sound request that the server fails at gets SERVER_ERROR.";
         Needed exact_keys: "An error has `type`, `serial` and `reason`, and no other key.";
         Choice missing_serial: "A request without a serial gets INVALID_SCHEMA with a null one.";
         Choice not_json: "Text that is not JSON gets INVALID_SCHEMA.";
@@ -213,15 +243,19 @@ async fn permission_denied(cx: &Context) -> Verdict {
         .await
 }
 
+async fn server_error(cx: &Context) -> Verdict {
+    let request = cx.synapse().failing_request.clone();
+    let request = Value::from(need(request, "`synapse.failing_request`")?);
+    let mut rpc = Synapse::new(cx).open().await?;
+    rpc.fails(text(&request, "type")?, request.clone(), "SERVER_ERROR")
+        .await
+}
+
 async fn exact_keys(cx: &Context) -> Verdict {
     let mut rpc = Synapse::new(cx).open().await?;
-    let error = rpc
-        .call(
-            "GET_RESOURCES",
-            json!({"ids": [UNKNOWN]}),
-            "UNKNOWN_RESOURCE",
-        )
-        .await?;
+    let serial = rpc.send("GET_RESOURCES", json!({"ids": [UNKNOWN]})).await;
+    let pattern = json!({"type": "UNKNOWN_RESOURCE", "serial": serial});
+    let error = rpc.socket.find(pattern).await?;
     shaped_exactly(&[(Text, "type reason"), (Unsigned, "serial")], &error)
 }
 

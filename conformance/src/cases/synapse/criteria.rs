@@ -13,18 +13,26 @@ pub(super) const CRITERIA: Requirement = Requirement {
         Described has: "`has` and `!has` test the elements of an array, by equality or `ilike`.";
         Described user_data_pointer: "A JSON pointer after `user_data` selects a nested value.";
         Described subresources: "`file/…` and `tracker/…` hold if any child of the torrent passes.";
+        Described empty_list: "An array that has elements does not equal `[]`.";
+        Described no_subresources (runs Late): "A torrent with no children, such as a bare magnet, meets no criterion on them.";
         Choice dates: "Dates compare as instants, whatever their offset.";
         Choice unknown_field: "An unknown field matches nothing, whatever the operator.";
     },
 };
 
-/// Expects each criterion to select these of two torrents, `A` and `B`.
+/// Expects each criterion to select these of two torrents, `A` and `B`. Where trackers are asked
+/// about, both have one.
 async fn selects(cx: &Context, rows: &[(Value, &str)]) -> Verdict {
     let synapse = Synapse::new(cx);
-    let (a, b) = (
-        synapse.torrent("Alpha.txt", 100).await?,
-        synapse.torrent("Beta.txt", 200).await?,
-    );
+    let asks_for_trackers = |(criterion, _): &(Value, &str)| {
+        text(criterion, "field").is_ok_and(|field| field.starts_with("tracker"))
+    };
+    let needs_trackers = rows.iter().any(asks_for_trackers);
+    let add = async |name, size| match needs_trackers {
+        true => synapse.tracked_torrent(name, size).await,
+        false => synapse.torrent(name, size).await,
+    };
+    let (a, b) = (add("Alpha.txt", 100).await?, add("Beta.txt", 200).await?);
     let mut rpc = synapse.open().await?;
     let user_data = json!({"tags": ["Linux", "iso"], "a/b": {"c": [0, "deep"]}});
     rpc.update(&a.id, json!({"user_data": user_data})).await?;
@@ -162,6 +170,37 @@ async fn subresources(cx: &Context) -> Verdict {
         (criterion("tracker/url", "ilike", "%elsewhere%"), ""),
     ];
     selects(cx, &rows).await
+}
+
+async fn empty_list(cx: &Context) -> Verdict {
+    selects(cx, &[(criterion("tracker_urls", "==", json!([])), "")]).await
+}
+
+async fn no_subresources(cx: &Context) -> Verdict {
+    let synapse = Synapse::new(cx);
+    let (bare, mut rpc) = (synapse.draft("a", 100), synapse.open().await?);
+    if synapse.runs_commands() {
+        synapse.remove_afterwards(&bare.id);
+        rpc.call(
+            "UPLOAD_MAGNET",
+            adding::magnet(&bare.id),
+            "RESOURCES_EXTANT",
+        )
+        .await?;
+    } else {
+        let resource = fixtures::torrent_resource(&bare.id, &bare.name, 100);
+        synapse.publish(vec![resource]).await?;
+        synapse.appears(&bare.id).await?;
+    }
+    for field in ["file/path", "tracker/url", "peer/ip"] {
+        let criteria = [
+            criterion(field, "like", "%"),
+            criterion("id", "==", &*bare.id),
+        ];
+        let found = rpc.search("torrent", &criteria).await?;
+        equal(&format!("torrents with any {field}"), 0, found.len())?;
+    }
+    Ok(())
 }
 
 async fn dates(cx: &Context) -> Verdict {

@@ -120,13 +120,14 @@ async fn replaced(cx: &Context) -> Verdict {
         &[synapse.mine(), criterion("size", ">", 150)],
     )
     .await;
-    let mut messages = rpc.drain().await?;
-    messages.sort_by_key(|message| message["type"].to_string());
-    let difference = json!([
-        {"type": "RESOURCES_EXTANT", "serial": serial, "ids": [gained.id]},
-        {"type": "RESOURCES_REMOVED", "serial": serial, "ids": [lost.id]},
-    ]);
-    includes(difference, &messages.into())
+    for (kind, id) in [
+        ("RESOURCES_EXTANT", gained.id),
+        ("RESOURCES_REMOVED", lost.id),
+    ] {
+        let notice = json!({"type": kind, "serial": serial, "ids": [id]});
+        rpc.socket.pluck_json(notice).await?;
+    }
+    rpc.is_quiet().await
 }
 
 async fn replaced_without_difference(cx: &Context) -> Verdict {

@@ -1,7 +1,7 @@
 //! Torrents for the cases: uploaded where the server runs commands, and otherwise caused as events.
 //!
-//! Each is private, stopped, and names the server itself as its tracker, so that no one else hears
-//! of it. Each is removed after its case.
+//! Each is private and stopped, so that no one else hears of it, and is removed after its case. Only
+//! those of cases about trackers have one, which is the server itself, and they are never started.
 
 use sha1::{Digest, Sha1};
 
@@ -14,7 +14,7 @@ const DATE: &str = "2024-05-06T07:08:09Z";
 pub(super) struct Torrent {
     pub(super) id: String,
     pub(super) name: String,
-    pub(super) tracker: String,
+    pub(super) tracker: Option<String>,
     pub(super) content: Vec<u8>,
     pub(super) metainfo: Vec<u8>,
 }
@@ -34,37 +34,51 @@ impl Synapse<'_> {
     /// A torrent that the server does not have yet.
     pub(super) fn draft(self, name: &str, size: usize) -> Torrent {
         let name = format!("{}-{name}", self.cx.tag);
-        let tracker = format!("{}/announce", self.cx.origin());
         let content: Vec<u8> = (b'a'..=b'z').cycle().take(size).collect();
         let start = format!(
             "d6:lengthi{size}e4:name{}:{name}12:piece lengthi{PIECE_SIZE}e6:pieces20:",
             name.len()
         );
         let info = [start.as_bytes(), &Sha1::digest(&content), b"7:privatei1ee"].concat();
-        let start = format!("d8:announce{}:{tracker}4:info", tracker.len());
         let (id, metainfo) = (
             hex::encode_upper(Sha1::digest(&info)),
-            [start.as_bytes(), &info, b"e"].concat(),
+            [&b"d4:info"[..], &info, b"e"].concat(),
         );
         Torrent {
             id,
             name,
-            tracker,
+            tracker: None,
             content,
             metainfo,
         }
     }
 
-    /// A torrent that the server has, with its file and its tracker.
+    pub(super) fn tracker_url(self) -> String {
+        format!("{}/announce", self.cx.origin())
+    }
+
+    /// A torrent that the server has, with its file.
     pub(super) async fn torrent(self, name: &str, size: usize) -> Verdict<Torrent> {
-        let torrent = self.draft(name, size);
+        self.add(self.draft(name, size)).await
+    }
+
+    /// A torrent that the server has, with its file and a tracker.
+    pub(super) async fn tracked_torrent(self, name: &str, size: usize) -> Verdict<Torrent> {
+        let (mut torrent, url) = (self.draft(name, size), self.tracker_url());
+        let announce = format!("8:announce{}:{url}", url.len());
+        torrent.metainfo.splice(1..1, announce.into_bytes());
+        torrent.tracker = Some(url);
+        self.add(torrent).await
+    }
+
+    async fn add(self, torrent: Torrent) -> Verdict<Torrent> {
         if self.runs_commands() {
             self.upload(&mut self.open().await?, &torrent, json!({"start": false}))
                 .await?;
             return Ok(torrent);
         }
+        let size = torrent.content.len();
         let mut resource = torrent_resource(&torrent.id, &torrent.name, size);
-        resource["tracker_urls"] = json!([self.cx.run.server.host()]);
         let child = |kind: &str, fields| {
             let id = hex::encode_upper(Sha1::digest(format!("{}{kind}", torrent.id)));
             with(
@@ -73,13 +87,15 @@ impl Synapse<'_> {
             )
         };
         let file = json!({"path": torrent.name, "size": size, "progress": 0, "availability": 0, "priority": 3});
-        let tracker = child(
-            "tracker",
-            json!({"url": torrent.tracker, "last_report": DATE, "error": null}),
-        );
-        let last = text(&tracker, "id")?.to_owned();
-        self.publish(vec![resource, child("file", file), tracker])
-            .await?;
+        let mut children = vec![child("file", file)];
+        if let Some(url) = &torrent.tracker {
+            let hosts = [self.cx.run.server.host()];
+            resource = with(resource, json!({"trackers": 1, "tracker_urls": hosts}));
+            let tracker = json!({"url": url, "last_report": DATE, "error": null});
+            children.push(child("tracker", tracker));
+        }
+        let last = text(&children[children.len() - 1], "id")?.to_owned();
+        self.publish([vec![resource], children].concat()).await?;
         self.appears(&last).await?;
         Ok(torrent)
     }
@@ -181,7 +197,7 @@ pub(super) fn torrent_resource(id: &str, name: &str, size: usize) -> Value {
     let identity = json!({
         "type": "torrent", "id": id, "name": name, "creator": null, "comment": null, "private": true,
         "path": "downloads", "created": DATE, "modified": DATE, "size": size,
-        "pieces": 1, "piece_size": PIECE_SIZE, "files": 1, "trackers": 1, "tracker_urls": [],
+        "pieces": 1, "piece_size": PIECE_SIZE, "files": 1, "trackers": 0, "tracker_urls": [],
     });
     let state = json!({
         "status": "paused", "error": null, "progress": 0, "availability": 0, "piece_field": "AA==",

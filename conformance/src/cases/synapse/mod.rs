@@ -1,16 +1,20 @@
 //! Synapse RPC.
 
+mod adding;
+mod changes;
 mod commands;
 mod connection;
 mod criteria;
+mod downloads;
 mod filters;
 mod fixtures;
+mod limits;
 mod resources;
 mod rpc;
 mod settings;
 mod shapes;
-mod transfers;
 mod updates;
+mod uploads;
 
 use std::ops::Range;
 
@@ -39,10 +43,12 @@ const REQUIREMENTS: &[Requirement] = &[
     updates::UPDATE,
     filters::FILTERS,
     criteria::CRITERIA,
-    commands::ADDING,
+    adding::ADDING,
     commands::COMMANDS,
-    transfers::UPLOADS,
-    transfers::DOWNLOADS,
+    changes::CHANGES,
+    uploads::UPLOADS,
+    downloads::DOWNLOADS,
+    limits::LIMITS,
 ];
 
 /// The id of no resource.

@@ -57,7 +57,7 @@ async fn file(cx: &Context) -> Verdict {
 
 async fn tracker(cx: &Context) -> Verdict {
     let synapse = Synapse::new(cx);
-    let torrent = synapse.torrent("a", 100).await?;
+    let torrent = synapse.tracked_torrent("a", 100).await?;
     let tracker = child(&mut synapse.open().await?, "tracker", &torrent).await?;
     shaped(shapes::TRACKER, &tracker)?;
     includes(json!({"url": torrent.tracker}), &tracker)
@@ -91,7 +91,10 @@ async fn utc_dates(cx: &Context) -> Verdict {
 
 async fn exact_fields(cx: &Context) -> Verdict {
     let synapse = Synapse::new(cx);
-    let (torrent, mut rpc) = (synapse.torrent("a", 100).await?, synapse.open().await?);
+    let (torrent, mut rpc) = (
+        synapse.tracked_torrent("a", 100).await?,
+        synapse.open().await?,
+    );
     shaped_exactly(shapes::SERVER, &rpc.first("server", &[]).await?)?;
     shapes::whole_torrent(&rpc.get(&torrent.id).await?)?;
     shaped_exactly(shapes::FILE, &child(&mut rpc, "file", &torrent).await?)?;

@@ -39,15 +39,25 @@ impl Rpc {
         self.reply(reply, serial).await
     }
 
+    /// Sends a request, and waits for the first message with its serial, however late that comes.
+    pub(super) async fn ask(&mut self, kind: &str, fields: Value) -> Verdict<Value> {
+        let serial = self.send(kind, fields).await;
+        self.socket.find(json!({"serial": serial})).await
+    }
+
     /// Expects the request to get this error.
     pub(super) async fn fails(&mut self, kind: &str, fields: Value, error: &str) -> Verdict {
         let serial = self.send(kind, fields).await;
-        self.probe().await;
-        shaped(&[(Text, "reason")], &self.reply(error, serial).await?)?;
-        self.socket
-            .find(json!({"serial": serial + 1}))
-            .await
-            .map(drop)
+        // The resources that were found may come before the error about the others, or after it.
+        let is_verdict = |it: &Value| {
+            it["serial"] == serial && (kind != "GET_RESOURCES" || it["type"] != "UPDATE_RESOURCES")
+        };
+        let expected = format!("{error} with the serial {serial}");
+        let pick = |message: &Message| message.json().filter(is_verdict);
+        let verdict = self.socket.find_map(&expected, pick).await?;
+        includes(json!({"type": error}), &verdict)?;
+        shaped(&[(Text, "reason")], &verdict)?;
+        self.drain().await.map(drop)
     }
 
     pub(super) async fn get(&mut self, id: &str) -> Verdict<Value> {

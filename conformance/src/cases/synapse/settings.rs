@@ -1,6 +1,7 @@
 //! The `[synapse]` table of a description, and of a gateway's config.
 
 use serde::Deserialize;
+use serde_json::{Map, Value};
 
 use crate::{
     context::Context,
@@ -14,6 +15,12 @@ pub(crate) struct Settings {
     pub(crate) tenant: Option<String>,
     /// Whether the server runs torrents or refuses to. Unknown if absent.
     pub(crate) commands: Option<bool>,
+    /// The paths of files that the server has in full.
+    pub(crate) complete_files: Vec<String>,
+    /// A sound request that the server is set up to fail at.
+    pub(crate) failing_request: Option<Map<String, Value>>,
+    /// How long a stalled upload is kept open for the server to give it up.
+    pub(crate) stall_seconds: Option<u8>,
 }
 
 #[derive(Default, Deserialize)]
@@ -42,6 +49,7 @@ impl Described for Settings {
             tenant: table.tenant,
             // What a backend does with commands is not in the file.
             commands: (!table.command_callback).then_some(false),
+            ..Self::default()
         })
     }
 

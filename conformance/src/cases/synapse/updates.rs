@@ -28,7 +28,7 @@ pub(super) async fn unnoticed(synapse: Synapse<'_>, rpc: &mut Rpc, id: &str) -> 
 }
 
 /// The id of a new torrent, and a socket that is subscribed to it.
-async fn watched(synapse: Synapse<'_>) -> Verdict<(String, Rpc)> {
+pub(super) async fn watched(synapse: Synapse<'_>) -> Verdict<(String, Rpc)> {
     let (torrent, mut rpc) = (synapse.torrent("a", 100).await?, synapse.open().await?);
     rpc.subscribe(&torrent.id).await?;
     Ok((torrent.id, rpc))
@@ -146,7 +146,6 @@ pub(super) const UPDATE: Requirement = Requirement {
         Needed null_fields: "Fields that are null, as `sycli` sends all unused ones, are left alone.";
         Described throttles: "A throttle can be set, and cleared with null.";
         Described immutable: "An immutable field is not changed.";
-        Choice priority_range: "A priority above 5 gets INVALID_REQUEST.";
     },
 };
 
@@ -172,15 +171,12 @@ async fn confirmed(cx: &Context) -> Verdict {
 
 async fn confirmed_once(cx: &Context) -> Verdict {
     let (id, mut rpc) = watched(Synapse::new(cx)).await?;
-    let serial = rpc
-        .send("UPDATE_RESOURCE", patch(&id, json!({"a": 1})))
-        .await;
-    let messages = rpc.drain().await?;
-    equal(
-        "messages with the serial",
-        1,
-        messages.iter().filter(|it| it["serial"] == serial).count(),
-    )
+    let first = rpc
+        .ask("UPDATE_RESOURCE", patch(&id, json!({"a": 1})))
+        .await?;
+    let mut later = rpc.drain().await?;
+    later.retain(|message| message["serial"] == first["serial"]);
+    equal("further messages with the serial", 0, later.len())
 }
 
 async fn user_data_merged(cx: &Context) -> Verdict {
@@ -199,7 +195,10 @@ async fn user_data_merged(cx: &Context) -> Verdict {
 
 async fn user_data_anywhere(cx: &Context) -> Verdict {
     let synapse = Synapse::new(cx);
-    let (torrent, mut rpc) = (synapse.torrent("a", 100).await?, synapse.open().await?);
+    let (torrent, mut rpc) = (
+        synapse.tracked_torrent("a", 100).await?,
+        synapse.open().await?,
+    );
     for kind in ["file", "tracker"] {
         let child = resources::child(&mut rpc, kind, &torrent).await?;
         let (id, change) = (text(&child, "id")?, json!({"user_data": {"on": kind}}));
@@ -262,23 +261,4 @@ async fn immutable(cx: &Context) -> Verdict {
     .await;
     rpc.drain().await?;
     includes(json!({"size": 100}), &rpc.get(&torrent.id).await?)
-}
-
-async fn priority_range(cx: &Context) -> Verdict {
-    // The original server crashes on this, so it is not tried where it could only be skipped.
-    need(
-        cx.settings().enforce_choices.then_some(()),
-        "`enforce_choices`",
-    )?;
-    let synapse = Synapse::new(cx);
-    let resource = json!({"id": synapse.torrent("a", 100).await?.id, "priority": 6});
-    synapse
-        .open()
-        .await?
-        .fails(
-            "UPDATE_RESOURCE",
-            json!({"resource": resource}),
-            "INVALID_REQUEST",
-        )
-        .await
 }

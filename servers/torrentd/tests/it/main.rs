@@ -7,6 +7,7 @@ mod mosaic;
 mod names;
 mod options;
 mod places;
+mod planted;
 mod priorities;
 mod released;
 mod restarts;

@@ -1,6 +1,7 @@
 //! The conformance suite, run against the gateway.
 
 mod faults;
+mod planted;
 mod proxy;
 mod pusher;
 
@@ -20,6 +21,7 @@ const MINIMAL: &str = r#"
 secret = "cozy-secret-for-the-conformance-run"
 [freesdn]
 secret = "freesdn-secret-for-the-conformance-run"
+agents.known = [{ id = "conformance", key = "agent-key", site = "hq" }]
 [mosaic]
 users = [{ id = 1, name = "alice", role = "admin", api_key = "alice-key-for-the-conformance-run" }]
 [synapse]
@@ -58,8 +60,11 @@ async fn cozy() {
 
 #[tokio::test]
 async fn freesdn() {
-    let gateway =
-        Gateway::start("[freesdn]\nconnections = 60\norigins = [\"https://app.example\"]").await;
+    let config = "[freesdn]
+        connections = 60
+        origins = ['https://app.example']
+        agents.known = [{ id = 'conformance', key = 'agent-key', site = 'hq', tenant = 'acme' }]";
+    let gateway = Gateway::start(config).await;
     assert_conforms(
         &configured(Dialect::FreeSdn, "ws", &gateway).run().await,
         &[],
@@ -163,7 +168,10 @@ async fn mosaic() {
 async fn synapse() {
     let gateway = Gateway::start(MINIMAL).await;
     let report = configured(Dialect::Synapse, "ws", &gateway).run().await;
-    assert_conforms(&report, &["torrent engine", "does not allow"]);
+    assert_conforms(
+        &report,
+        &["torrent engine", "does not allow", "failing_request"],
+    );
 }
 
 #[tokio::test]
@@ -177,7 +185,7 @@ async fn record_over_tls() {
     let gateway = home.start().await;
     assert_conforms(
         &configured(Dialect::Record, "wss", &gateway).run().await,
-        &[],
+        &["banned_key", "`record.burst`", "`record.stop`"],
     );
 }
 
@@ -256,5 +264,7 @@ async fn slow_cases() {
             Dialect::FreeSdn
         ),
         slow(mosaic, Dialect::Mosaic),
+        planted::slow_synapse_cases(),
+        planted::slow_agent_fault(),
     );
 }

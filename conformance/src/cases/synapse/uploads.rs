@@ -1,5 +1,4 @@
-use base64::{Engine, prelude::BASE64_STANDARD};
-use sha1::{Digest, Sha1};
+use std::time::Duration;
 
 use super::{fixtures::Torrent, *};
 
@@ -10,6 +9,8 @@ pub(super) const UPLOADS: Requirement = Requirement {
         Described offer: "The offer has a token, the expected size, and a date in the future.";
         Described failed: "A body that is no torrent gets TRANSFER_FAILED under the request's serial.";
         Described unknown_token: "A POST with an unknown token does not succeed.";
+        Described expired [waits 120]: "Nor does one that starts after `expires`.";
+        Described stalled [waits 35]: "An upload that stops halfway gets TRANSFER_FAILED, on the socket that asked for it.";
         Choice single_use: "A token works once.";
         Described files: "UPLOAD_FILES takes a tarball, and a torrent imported over its files is complete.";
         Needed preflight: "A CORS preflight allows the `Authorization` header from any origin.";
@@ -53,13 +54,65 @@ async fn failed(cx: &Context) -> Verdict {
     spoilt(Synapse::new(cx)).await.map(drop)
 }
 
-async fn unknown_token(cx: &Context) -> Verdict {
+async fn refused(cx: &Context, offer: &Value) -> Verdict {
     cx.http(Request::new("OPTIONS", cx.path())).await?;
     // The server is there, so no response at all is its way of refusing.
-    let response = Synapse::new(cx)
-        .transfer(&json!({"token": cx.tag}), b"junk")
-        .await;
+    let response = Synapse::new(cx).transfer(offer, b"junk").await;
     response.map_or(Ok(()), |response| response.expect_client_error())
+}
+
+async fn unknown_token(cx: &Context) -> Verdict {
+    refused(cx, &json!({"token": cx.tag})).await
+}
+
+async fn expired(cx: &Context) -> Verdict {
+    /// For the difference between two clocks.
+    const MARGIN: Duration = Duration::from_secs(3);
+    let synapse = Synapse::new(cx);
+    let mut rpc = synapse.open().await?;
+    let offer = synapse
+        .offer(&mut rpc, "UPLOAD_TORRENT", json!({"size": 4}))
+        .await?;
+    let expires = text(&offer, "expires")?.parse::<jiff::Timestamp>();
+    let expires = expires.map_err(|_| failure("a date in `expires`", &offer))?;
+    let left =
+        Duration::try_from(jiff::Timestamp::now().duration_until(expires)).unwrap_or_default();
+    if left > Duration::from_secs(120) + MARGIN {
+        return Err(skip(format!("the offer lasts until {expires}")));
+    }
+    listen_during(&mut rpc, tokio::time::sleep(left + MARGIN)).await?;
+    refused(cx, &offer).await
+}
+
+/// Keeps a socket from looking idle during a long wait. Its messages are left to be read.
+async fn listen_during(rpc: &mut Rpc, wait: impl Future<Output = ()>) -> Verdict {
+    let mut wait = std::pin::pin!(wait);
+    while tokio::time::timeout(Duration::from_secs(2), &mut wait)
+        .await
+        .is_err()
+    {
+        rpc.socket.round_trip().await?;
+    }
+    Ok(())
+}
+
+async fn stalled(cx: &Context) -> Verdict {
+    let synapse = Synapse::new(cx);
+    let mut rpc = synapse.open().await?;
+    let offer = synapse
+        .offer(&mut rpc, "UPLOAD_TORRENT", json!({"size": 100}))
+        .await?;
+    let start = Request::new("POST", cx.path())
+        .bearer(text(&offer, "token")?)
+        .header("Content-Length", "100")
+        .body("d4:info");
+    // No limit is described, so in the end the client gives up, which fails the transfer too.
+    let mut net = cx.net.clone();
+    net.timeout = Duration::from_secs(cx.synapse().stall_seconds.unwrap_or(35).into());
+    let stall = async { drop(net.upgrade(&cx.run.server, start).await) };
+    listen_during(&mut rpc, stall).await?;
+    let verdict = json!({"type": "TRANSFER_FAILED", "serial": offer["serial"]});
+    rpc.socket.find(verdict).await.map(drop)
 }
 
 async fn single_use(cx: &Context) -> Verdict {
@@ -93,30 +146,33 @@ fn tarball(name: &str, content: &[u8]) -> Vec<u8> {
     tar
 }
 
-/// A torrent whose file the server has in full.
-async fn complete(synapse: Synapse<'_>) -> Verdict<Torrent> {
-    let (torrent, mut rpc) = (synapse.draft("whole.txt", 26), synapse.open().await?);
-    let tar = tarball(&torrent.name, &torrent.content);
-    let offer = synapse
-        .offer(
-            &mut rpc,
-            "UPLOAD_FILES",
-            json!({"size": tar.len(), "path": "."}),
-        )
-        .await?;
+/// Puts the torrent's file into the download directory.
+pub(super) async fn send_file(synapse: Synapse<'_>, torrent: &Torrent) -> Verdict {
+    let (tar, mut rpc) = (
+        tarball(&torrent.name, &torrent.content),
+        synapse.open().await?,
+    );
+    let request = json!({"size": tar.len(), "path": "."});
+    let offer = synapse.offer(&mut rpc, "UPLOAD_FILES", request).await?;
     let response = synapse.transfer(&offer, &tar).await?;
     ensure(response.status < 400, "a status below 400", response)?;
-    rpc.no_errors().await?;
+    rpc.no_errors().await
+}
+
+/// Adds a torrent whose file is in place, and waits until it is complete.
+pub(super) async fn import(synapse: Synapse<'_>, torrent: &Torrent) -> Verdict {
+    let mut rpc = synapse.open().await?;
     synapse
-        .upload(&mut rpc, &torrent, json!({"import": true}))
+        .upload(&mut rpc, torrent, json!({"import": true}))
         .await?;
-    commands::reaches(synapse, &torrent.id, json!({"status": "idle"})).await?;
-    Ok(torrent)
+    adding::reaches(synapse, &torrent.id, json!({"status": "idle"})).await
 }
 
 async fn files(cx: &Context) -> Verdict {
     let synapse = Synapse::new(cx);
-    let torrent = complete(synapse).await?;
+    let torrent = synapse.draft("whole.txt", 26);
+    send_file(synapse, &torrent).await?;
+    import(synapse, &torrent).await?;
     let resource = synapse.open().await?.get(&torrent.id).await?;
     equal("progress", Some(1.0), resource["progress"].as_f64())?;
     includes(json!({"piece_field": "gA=="}), &resource)
@@ -132,100 +188,4 @@ async fn preflight(cx: &Context) -> Verdict {
     let allowed = response.status < 300 && matches!(origin, Some("*" | FOREIGN_ORIGIN));
     ensure(allowed, "a preflight that allows the origin", &response)?;
     response.expect_header_with("Access-Control-Allow-Headers", "authorization")
-}
-
-pub(super) const DOWNLOADS: Requirement = Requirement {
-    name: "synapse.download",
-    summary: "`GET /dl/:id?token=` gives a file to whoever has the server's download token.",
-    checks: checks! {
-        Described plain_token: "The download token itself brings the file's bytes.";
-        Needed derived_token: "So does the base64 of SHA-1 of the id and the token, escaped or not.";
-        Described wrong_token: "A wrong token, or none, does not.";
-        Choice range: "A range gets 206 and those bytes.";
-        Choice unknown_file: "An unknown id gets an error status.";
-    },
-};
-
-struct Download {
-    id: String,
-    token: String,
-    content: Vec<u8>,
-}
-
-impl Download {
-    async fn new(cx: &Context) -> Verdict<Self> {
-        let synapse = Synapse::new(cx);
-        let (torrent, mut rpc) = (complete(synapse).await?, synapse.open().await?);
-        let id = text(&resources::child(&mut rpc, "file", &torrent).await?, "id")?.to_owned();
-        let token = text(&rpc.first("server", &[]).await?, "download_token")?.to_owned();
-        Ok(Self {
-            id,
-            token,
-            content: torrent.content,
-        })
-    }
-
-    fn request(&self, token: &str) -> Request {
-        Request::new("GET", format!("/dl/{}?token={token}", self.id))
-    }
-
-    async fn succeeds(&self, cx: &Context, token: &str) -> Verdict {
-        let response = cx.http(self.request(token)).await?;
-        response.expect_status(200)?;
-        ensure(response.body == self.content, "the file's bytes", response)
-    }
-}
-
-async fn plain_token(cx: &Context) -> Verdict {
-    let download = Download::new(cx).await?;
-    download.succeeds(cx, &escaped(&download.token)).await
-}
-
-async fn derived_token(cx: &Context) -> Verdict {
-    let download = Download::new(cx).await?;
-    let token = BASE64_STANDARD.encode(Sha1::digest(format!("{}{}", download.id, download.token)));
-    download.succeeds(cx, &escaped(&token)).await?;
-    download.succeeds(cx, &token).await
-}
-
-async fn wrong_token(cx: &Context) -> Verdict {
-    let download = Download::new(cx).await?;
-    for request in [
-        download.request(&cx.tag),
-        Request::new("GET", format!("/dl/{}", download.id)),
-    ] {
-        let response = cx.http(request).await?;
-        ensure(
-            response.body != download.content,
-            "anything but the file",
-            response,
-        )?;
-    }
-    Ok(())
-}
-
-async fn range(cx: &Context) -> Verdict {
-    let download = Download::new(cx).await?;
-    let response = cx
-        .http(
-            download
-                .request(&escaped(&download.token))
-                .header("Range", "bytes=2-5"),
-        )
-        .await?;
-    response.expect_status(206)?;
-    response.expect_header("Content-Range", "bytes 2-5/26")?;
-    ensure(
-        response.body == download.content[2..6],
-        "those four bytes",
-        response,
-    )
-}
-
-async fn unknown_file(cx: &Context) -> Verdict {
-    let server = Synapse::new(cx).open().await?.first("server", &[]).await?;
-    let token = escaped(text(&server, "download_token")?);
-    cx.http(Request::new("GET", format!("/dl/{UNKNOWN}?token={token}")))
-        .await?
-        .expect_client_error()
 }
