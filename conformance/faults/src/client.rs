@@ -64,12 +64,21 @@ impl Node {
 
     /// Fails with the cause unless the node is ready.
     pub(crate) async fn ready(&self) -> Result<()> {
-        self.control("GET", "ready", "").await
+        self.control("GET", "ready", "").await.map(drop)
     }
 
     /// Posts to the control API, and fails unless the answer is 200.
     pub(crate) async fn post(&self, route: &str, body: &Value) -> Result<()> {
-        self.control("POST", route, &body.to_string()).await
+        self.control("POST", route, &body.to_string())
+            .await
+            .map(drop)
+    }
+
+    /// Reads from the control API, and fails unless the answer is 200.
+    pub(crate) async fn get(&self, route: &str) -> Result<Value> {
+        Ok(serde_json::from_str(
+            &self.control("GET", route, "").await?,
+        )?)
     }
 
     pub(crate) async fn connect(&self, path: &str) -> Result<Socket> {
@@ -85,7 +94,7 @@ impl Node {
         })
     }
 
-    async fn control(&self, method: &str, route: &str, body: &str) -> Result<()> {
+    async fn control(&self, method: &str, route: &str, body: &str) -> Result<String> {
         let request = format!(
             "{method} /_isogloss/{route} HTTP/1.1\r\nhost: {HOST}\r\nconnection: close\r\n\
              authorization: Bearer {API_KEY}\r\ncontent-length: {}\r\n\r\n{body}",
@@ -97,7 +106,7 @@ impl Node {
         let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_default();
         let status = head.split(' ').nth(1).unwrap_or("no answer");
         ensure!(status == "200", "{status} {}", body.trim());
-        Ok(())
+        Ok(body.into())
     }
 
     async fn dial(&self) -> Result<TcpStream> {

@@ -22,6 +22,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use clap::builder::PossibleValuesParser;
 use clap::{Parser, ValueEnum};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -45,12 +46,19 @@ struct Options {
     /// The kinds of fault to choose from [default: all]
     #[arg(long, value_delimiter = ',')]
     faults: Vec<FaultKind>,
+    /// The workloads to leave out, such as those whose dialects an older gateway lacks
+    #[arg(long, value_name = "WORKLOADS", value_delimiter = ',', value_parser = workload_names())]
+    without: Vec<String>,
     /// Where to write the logs [default: target/faults/SEED]
     #[arg(long, value_name = "DIR")]
     logs: Option<PathBuf>,
     /// Run nothing, and check the logs of an earlier run
     #[arg(long, value_name = "DIR", exclusive = true)]
     check: Option<PathBuf>,
+}
+
+fn workload_names() -> PossibleValuesParser {
+    PossibleValuesParser::new(workloads::all().iter().map(|it| it.name()))
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -92,7 +100,7 @@ impl Options {
         let mut terminate = signal(SignalKind::terminate())?;
         // Dropping the run kills its processes, of which a frozen one would heed no other signal.
         tokio::select! {
-            done = run::run(plan, length, &self.gateway, &logs) => done?,
+            done = run::run(plan, length, &self.gateway, &self.without, &logs) => done?,
             _ = interrupt.recv() => bail!("interrupted"),
             _ = terminate.recv() => bail!("terminated"),
         }

@@ -44,6 +44,7 @@ pub(crate) async fn run(
     mut plan: Plan,
     length: Duration,
     binaries: &[PathBuf],
+    left_out: &[String],
     logs: &Path,
 ) -> Result<()> {
     fs::create_dir_all(logs)?;
@@ -51,7 +52,11 @@ pub(crate) async fn run(
         Log::create(logs, recovery::LOG)?,
         Log::create(logs, "output")?,
     );
-    let workloads = workloads::all();
+    let mut workloads = workloads::all();
+    workloads.retain(|it| !left_out.iter().any(|name| name == it.name()));
+    for name in left_out {
+        log.write(Entry::LeftOut(name.clone()));
+    }
     let tables: Vec<_> = workloads.iter().map(|it| it.config()).collect();
     let cluster = Cluster::start(binaries, &tables.join("\n"), &output).await?;
     let mut run = Run {

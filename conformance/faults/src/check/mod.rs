@@ -1,7 +1,9 @@
 //! Judges a run by its logs.
 
 pub(crate) mod ledger;
+pub(crate) mod presence;
 pub(crate) mod recovery;
+pub(crate) mod resume;
 pub(crate) mod revocations;
 
 use std::collections::BTreeMap;
@@ -10,6 +12,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use crate::client::BROKEN;
 use crate::log::{self, Time};
 use crate::workloads;
 
@@ -24,7 +27,7 @@ const LONGEST_SILENCE: Time = 30.0;
 pub(crate) enum Breach {
     /// A node lacks an acknowledged write.
     Lost,
-    /// Two nodes hold different values once all is quiet.
+    /// Two nodes hold different values once all is quiet, or two clients were told different things.
     Diverged,
     /// A client was given what no one wrote.
     Invented,
@@ -36,6 +39,12 @@ pub(crate) enum Breach {
     Order,
     /// A stream ended with something else than "try again", though its node lived.
     WrongClose,
+    /// A reader was told of a gap, though the history was large enough.
+    Gap,
+    /// A member who had gone stayed listed.
+    Ghost,
+    /// A member who was connected stayed unlisted.
+    Missing,
     /// A revoked token was admitted.
     Admitted,
     /// A node was not ready in time.
@@ -70,10 +79,17 @@ impl Verdict {
 
 impl Report {
     pub(crate) fn read(logs: &Path) -> Result<Self> {
-        let faults = recovery::check(&log::read(logs, recovery::LOG)?);
-        let mut verdicts = vec![(recovery::LOG, faults)];
+        let faults = log::read(logs, recovery::LOG)?;
+        let mut verdicts = vec![(recovery::LOG, recovery::check(&faults))];
         for workload in workloads::all() {
-            verdicts.push((workload.name(), workload.check(logs)?));
+            let verdict = match recovery::leaves_out(&faults, workload.name()) {
+                true => Verdict {
+                    summary: "left out".into(),
+                    ..Verdict::default()
+                },
+                false => workload.check(logs)?,
+            };
+            verdicts.push((workload.name(), verdict));
         }
         Ok(Self(verdicts))
     }
@@ -81,6 +97,11 @@ impl Report {
     pub(crate) fn has_passed(&self) -> bool {
         self.0.iter().all(|(_, it)| it.breaches.is_empty())
     }
+}
+
+/// Whether a socket was told to try again, or broke because its node was killed.
+fn is_fair_close(code: Option<u16>, killed: bool, try_again: u16) -> bool {
+    code == Some(try_again) || (killed && code == Some(BROKEN))
 }
 
 impl fmt::Display for Report {

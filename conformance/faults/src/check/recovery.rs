@@ -16,6 +16,8 @@ const LIMIT: Time = 15.0;
 #[derive(Debug, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Entry {
+    /// The run was made without this workload.
+    LeftOut(String),
     Inflicted(Fault),
     Healed(Fault),
     Ready {
@@ -39,6 +41,17 @@ pub(crate) enum Entry {
         seconds: Time,
     },
     Finished,
+}
+
+pub(super) fn leaves_out(log: &[Line<Entry>], workload: &str) -> bool {
+    (log.iter()).any(|line| matches!(&line.1, Entry::LeftOut(name) if name == workload))
+}
+
+/// When the last fault was healed, or the last node became ready if that was later.
+pub(crate) fn calm_since(log: &[Line<Entry>]) -> Time {
+    let is_recovery =
+        |line: &&Line<Entry>| matches!(line.1, Entry::Healed(_) | Entry::Ready { .. });
+    log.iter().rfind(is_recovery).map_or(0.0, |line| line.0)
 }
 
 pub(crate) fn check(log: &[Line<Entry>]) -> Verdict {
@@ -78,7 +91,7 @@ pub(crate) fn check(log: &[Line<Entry>]) -> Verdict {
                 verdict.add(Breach::Stuck, format!("node {node} at {time:.3}: {cause}"));
             }
             Entry::Stalled { seconds } => longest_stall = longest_stall.max(*seconds),
-            Entry::Finished => {}
+            Entry::LeftOut(_) | Entry::Finished => {}
         }
     }
     if rounds == 0 || !matches!(log.last(), Some(Line(_, Entry::Finished))) {

@@ -1,7 +1,9 @@
 //! What the clients do. A workload is one file here, and one line in [`all`].
 
 mod events;
+mod presence;
 mod records;
+mod resume;
 mod revocations;
 mod synapse;
 
@@ -33,6 +35,8 @@ pub(crate) fn all() -> Vec<Arc<dyn Workload>> {
         Arc::new(revocations::Revocations::default()),
         Arc::new(synapse::Synapse::default()),
         Arc::new(records::Records::new()),
+        Arc::new(resume::Resume),
+        Arc::new(presence::Presence::default()),
     ]
 }
 
@@ -63,7 +67,7 @@ pub(crate) trait Workload: Send + Sync {
 
     /// Judges its log, by default as a [`ledger`].
     fn check(&self, logs: &Path) -> Result<Verdict> {
-        ledger::check(&log::read(logs, self.name())?)
+        ledger::check(&log::read(logs, self.name())?, ledger::TRY_AGAIN)
     }
 }
 
@@ -75,7 +79,7 @@ pub(crate) struct Context {
     last_id: AtomicU64,
     /// When the last write that each node acknowledged was begun.
     last_writes: Mutex<[Time; SIZE]>,
-    is_ending: AtomicBool,
+    is_ending: Arc<AtomicBool>,
 }
 
 /// A workload at work.
@@ -93,6 +97,17 @@ impl Context {
 
     pub(crate) fn any_node(&self) -> &Node {
         &self.nodes[fastrand::usize(..SIZE)]
+    }
+
+    /// Ends when a client should leave: after `stay`, but never once the load is ending.
+    pub(crate) fn departure(&self, stay: Option<Duration>) -> impl Future<Output = ()> + use<> {
+        let is_ending = Arc::clone(&self.is_ending);
+        async move {
+            sleep(stay.unwrap_or(Duration::MAX)).await;
+            if is_ending.load(Ordering::Relaxed) {
+                std::future::pending().await
+            }
+        }
     }
 
     /// Enters in the ledger that a write is about to be sent.
@@ -158,7 +173,7 @@ impl Load {
             nodes,
             last_id: AtomicU64::default(),
             last_writes: Mutex::default(),
-            is_ending: AtomicBool::default(),
+            is_ending: Arc::default(),
         });
         let (mut writers, mut watchers) = (JoinSet::new(), JoinSet::new());
         for node in &cx.nodes {

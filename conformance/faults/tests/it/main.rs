@@ -1,15 +1,20 @@
 //! The checker passes the logs of a sound run, and names each fault that is planted in them.
 
+mod presence;
+mod resume;
+
 use std::fs;
 use std::process::Command;
 
 /// Logs in which things go wrong only as they may. Each line of a log has a time of its own.
-const SOUND: [(&str, &str); 5] = [
+const SOUND: [(&str, &str); 7] = [
     ("faults", include_str!("sound/faults.jsonl")),
     ("events", include_str!("sound/events.jsonl")),
     ("revocations", include_str!("sound/revocations.jsonl")),
     ("synapse", include_str!("sound/synapse.jsonl")),
     ("records", include_str!("sound/records.jsonl")),
+    ("resume", include_str!("sound/resume.jsonl")),
+    ("presence", include_str!("sound/presence.jsonl")),
 ];
 
 /// A change to the line with this time.
@@ -195,7 +200,8 @@ fn a_late_recovery_is_caught() {
         "faults",
         &[Replace("34.9", "[34.9,", "[35.1,")],
     );
-    expect(&["Unready"], "faults", &[Remove("34.9")]);
+    let unready = Replace("34.9", r#"{"node":1}"#, r#"{"node":2}"#);
+    expect(&["Unready"], "faults", &[unready]);
 }
 
 #[test]
@@ -205,6 +211,15 @@ fn a_ready_node_that_takes_no_writes_is_caught() {
         "faults",
         &[Replace("40", "[]", r#"["records on node 1"]"#)],
     );
+}
+
+#[test]
+fn a_workload_that_was_left_out_is_not_judged() {
+    // With an earlier calm, a ghost in the sound log of presence is overdue.
+    let calm = || Replace("34.9", "[34.9,", "[21,");
+    expect(&["Ghost"], "faults", &[calm()]);
+    let left_out = Replace("1", "[1,", r#"[0,{"left_out":"presence"}] [1,"#);
+    expect(&[], "faults", &[calm(), left_out]);
 }
 
 #[test]

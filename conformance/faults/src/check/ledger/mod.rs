@@ -13,11 +13,11 @@ use std::fmt;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{Breach, LONGEST_SILENCE, Verdict};
-use crate::client::BROKEN;
+use super::{Breach, LONGEST_SILENCE, Verdict, is_fair_close};
 use crate::log::{Line, Time};
 
-const TRY_AGAIN: u16 = 1013;
+/// The close code of most dialects for "try again".
+pub(crate) const TRY_AGAIN: u16 = 1013;
 
 /// The number of a write or a stream.
 pub(crate) type Id = u64;
@@ -64,6 +64,10 @@ pub(crate) enum Entry {
         killed: bool,
         cause: Option<String>,
     },
+    /// The client ended it of its own accord.
+    Left {
+        stream: Id,
+    },
     /// All keys of a node, after all writes have ended.
     Holds {
         node: usize,
@@ -82,6 +86,7 @@ pub(crate) struct Effect {
 
 #[derive(Default)]
 struct Ledger<'a> {
+    try_again: u16,
     writes: BTreeMap<Id, Write<'a>>,
     streams: BTreeMap<Id, Stream<'a>>,
     holdings: Vec<(usize, &'a BTreeMap<String, Id>)>,
@@ -105,8 +110,12 @@ struct Stream<'a> {
     closed: Option<Time>,
 }
 
-pub(crate) fn check(log: &[Line<Entry>]) -> Result<Verdict> {
-    let (mut ledger, mut verdict) = (Ledger::default(), Verdict::default());
+pub(crate) fn check(log: &[Line<Entry>], try_again: u16) -> Result<Verdict> {
+    let mut ledger = Ledger {
+        try_again,
+        ..Ledger::default()
+    };
+    let mut verdict = Verdict::default();
     for Line(time, entry) in log {
         let entered = ledger.enter(*time, entry, &mut verdict);
         entered.with_context(|| format!("{entry:?} refers to nothing before it"))?;
@@ -201,7 +210,7 @@ impl<'a> Ledger<'a> {
             } => {
                 let stream = self.streams.get_mut(stream)?;
                 stream.closed = Some(time);
-                if !matches!((*code, killed), (Some(TRY_AGAIN), _) | (Some(BROKEN), true)) {
+                if !is_fair_close(*code, *killed, self.try_again) {
                     let cause = cause.as_deref().unwrap_or_default();
                     verdict.add(
                         Breach::WrongClose,
@@ -209,6 +218,7 @@ impl<'a> Ledger<'a> {
                     );
                 }
             }
+            Entry::Left { stream } => self.streams.get_mut(stream)?.closed = Some(time),
             Entry::Holds { node, values } => self.holdings.push((*node, values)),
         }
         Some(())
