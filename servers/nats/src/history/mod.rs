@@ -190,7 +190,9 @@ pub(crate) fn is_log(subjects: &Subjects, stream: &str) -> bool {
 pub(crate) async fn join_in(local: &Local, position: u64) {
     local.open_history().await;
     if position > 0 {
-        tracing::warn!("closing all clients, which have missed events that other nodes keep");
+        tracing::warn!(
+            "other nodes keep events that this one missed, so any clients here are closed"
+        );
         local.interrupt();
     }
 }
