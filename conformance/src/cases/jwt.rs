@@ -1,4 +1,4 @@
-//! The tokens of Cozy and FreeSDN.
+//! The tokens of the dialects that take JWTs.
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};

@@ -3,9 +3,11 @@
 //! No check proves an absence by waiting. It causes what must not arrive, then something that
 //! must, and expects the latter first.
 
+mod centrifugo;
 mod cozy;
 mod freesdn;
 mod jwt;
+mod mercure;
 mod mosaic;
 mod pusher;
 mod record;
@@ -24,6 +26,8 @@ dialects! {
     Record = record: "The binary protocol of signed records, revision `mosaic2024`.",
     Synapse = synapse: "Synapse RPC.",
     Pusher = pusher: "Pusher Channels, protocol 7, with its HTTP API.",
+    Mercure = mercure: "Mercure 0.x, over Server-Sent Events.",
+    Centrifugo = centrifugo: "Centrifugo's client protocol and server API.",
 }
 
 /// A site that no server trusts. It is only ever named in headers.

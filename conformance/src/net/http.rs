@@ -5,6 +5,7 @@ use std::{error::Error, fmt};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::{Buf, Bytes, BytesMut};
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use serde_json::Value;
 use sha1::{Digest, Sha1};
@@ -84,7 +85,7 @@ impl Request {
             .body(body.to_string())
     }
 
-    fn addressed(mut self, to: &Endpoint) -> Self {
+    pub(super) fn addressed(mut self, to: &Endpoint) -> Self {
         if find(&self.headers, "Host").is_none() {
             self.headers
                 .insert(0, ("Host".to_owned(), to.authority().to_owned()));
@@ -193,6 +194,16 @@ impl Network {
 }
 
 async fn exchange(stream: Box<dyn Stream>, request: Request) -> Result<Response, BoxError> {
+    let (response, body) = begin(stream, request).await?;
+    let body = Limited::new(body, LARGEST_BODY).collect().await?.to_bytes();
+    Ok(Response { body, ..response })
+}
+
+/// The response's head, and its body still unread.
+pub(super) async fn begin(
+    stream: Box<dyn Stream>,
+    request: Request,
+) -> Result<(Response, Incoming), BoxError> {
     let mut head = http::Request::builder()
         .method(request.method)
         .uri(request.target);
@@ -208,13 +219,12 @@ async fn exchange(stream: Box<dyn Stream>, request: Request) -> Result<Response,
         .headers
         .iter()
         .map(|(name, value)| header(name.as_str(), value.as_bytes()));
-    let headers = headers.collect();
-    let body = Limited::new(body, LARGEST_BODY).collect().await?.to_bytes();
-    Ok(Response {
+    let response = Response {
         status: head.status.as_u16(),
-        headers,
-        body,
-    })
+        headers: headers.collect(),
+        body: Bytes::new(),
+    };
+    Ok((response, body))
 }
 
 /// The response's head, and whatever was read beyond it.

@@ -2,6 +2,7 @@
 //! send what no library would, and to see what a library would forgive.
 
 mod endpoint;
+mod event_stream;
 mod frame;
 mod http;
 mod socket;
@@ -10,6 +11,7 @@ mod tls;
 use std::{fmt::Display, time::Duration};
 
 pub(crate) use endpoint::Endpoint;
+pub(crate) use event_stream::{Event, EventStream};
 pub(crate) use frame::{Frame, opcode};
 pub(crate) use http::{Request, Response};
 pub(crate) use socket::{Message, Socket};

@@ -1,6 +1,8 @@
 //! The conformance suite, run against the gateway.
 
+mod centrifugo;
 mod faults;
+mod mercure;
 mod planted;
 mod proxy;
 mod pusher;
