@@ -161,6 +161,8 @@ impl Session for Connection {
             None if reason == CloseReason::AuthTimeout && self.has_failed => {
                 close_frame(CloseReason::Normal)
             }
+            // A bad command brings its own frame, so this is a fault of the WebSocket layer.
+            None if reason == CloseReason::Protocol => reason.into(),
             None => close_frame(reason),
         }
     }
