@@ -10,6 +10,8 @@ use crate::{
     target::Reader,
 };
 
+type NewClient = fn(&Context) -> Box<dyn Client + '_>;
+
 /// All that a dialect's folder of cases gives to the rest.
 pub(crate) struct Protocol {
     pub(crate) name: &'static str,
@@ -18,7 +20,7 @@ pub(crate) struct Protocol {
     /// Reads the table that has the dialect's name.
     pub(crate) table: Option<Reader>,
     /// Speaks for the shared cases. `None` if the protocol has no WebSocket.
-    pub(crate) client: Option<fn(&Context) -> Box<dyn Client + '_>>,
+    pub(crate) client: Option<NewClient>,
     pub(crate) abilities: &'static [Ability],
     pub(crate) requirements: &'static [Requirement],
 }
