@@ -1,6 +1,6 @@
 //! Holding events back for a moment, so that several share a write.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,30 +12,38 @@ use crate::Peer;
 #[derive(Debug)]
 pub(crate) struct Delay {
     longest: Duration,
-    waiting: Arc<Mutex<Vec<Peer>>>,
+    /// The hub's own, since a publisher's may end before the timer does.
+    runtime: Handle,
+    /// The timer's task owns them, so that they go with it. `None` once it has ended.
+    waiting: Mutex<Weak<Mutex<Option<Vec<Peer>>>>>,
 }
 
 impl Delay {
     pub(crate) fn new(longest: Duration) -> Option<Self> {
-        let waiting = Arc::default();
-        (!longest.is_zero()).then_some(Self { longest, waiting })
+        Some(Self {
+            longest: Some(longest).filter(|it| !it.is_zero())?,
+            runtime: Handle::try_current().ok()?,
+            waiting: Mutex::default(),
+        })
     }
 
     /// Has `peer`'s outbox written when the timer ends. Tells whether there can be a timer.
     pub(super) fn enlist(&self, peer: &Peer) -> bool {
         let mut waiting = self.waiting.lock();
-        if waiting.is_empty() {
-            let Ok(runtime) = Handle::try_current() else {
-                return false;
-            };
-            let (timer, all) = (tokio::time::sleep(self.longest), Arc::clone(&self.waiting));
-            runtime.spawn(async move {
-                timer.await;
-                let due = std::mem::take(&mut *all.lock());
-                due.iter().for_each(|peer| peer.outbox().end_delay());
-            });
+        if let Some(running) = waiting.upgrade()
+            && let Some(peers) = &mut *running.lock()
+        {
+            peers.push(peer.clone());
+            return true;
         }
-        waiting.push(peer.clone());
-        true
+        let (peers, longest) = (Arc::new(Mutex::new(Some(vec![peer.clone()]))), self.longest);
+        *waiting = Arc::downgrade(&peers);
+        self.runtime.spawn(async move {
+            tokio::time::sleep(longest).await;
+            let due = peers.lock().take().unwrap_or_default();
+            due.iter().for_each(|peer| peer.outbox().end_delay());
+        });
+        // A runtime that has ended drops the task at once.
+        waiting.strong_count() > 0
     }
 }

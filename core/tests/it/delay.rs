@@ -50,3 +50,19 @@ async fn a_reply_a_close_or_much_data_ends_the_wait() {
     assert_eq!(number(&client.text().await), 2);
     assert_eq!(start.elapsed(), Duration::ZERO);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_wait_ends_though_the_publishers_runtime_has() {
+    let hub = hub().await;
+    let server = server(&hub, Limits::default());
+    let (mut client, _feed) = subscriber(&server, "default/ann", &[Key::topic("news")]).await;
+    tokio::time::sleep(DELAY).await;
+    let publishing = std::thread::spawn(move || {
+        let mut brief = tokio::runtime::Builder::new_current_thread();
+        let brief = brief.enable_time().build().unwrap();
+        brief.block_on(hub.publish([event("news", 7, 0)]))
+    });
+    publishing.join().unwrap().unwrap();
+    let text = tokio::time::timeout(2 * DELAY, client.text()).await;
+    assert_eq!(number(&text.unwrap()), 7);
+}

@@ -123,7 +123,7 @@ impl Pending {
             true => compressed_limit(max_message_bytes),
             false => max_message_bytes,
         };
-        if header.payload_len > limit.saturating_sub(so_far) {
+        if header.payload_len.saturating_add(so_far) > limit {
             return Err(CloseReason::TooLarge);
         }
         Ok(())
@@ -220,4 +220,22 @@ fn close_code(payload: &[u8]) -> Result<Option<u16>, CloseReason> {
     }
     str::from_utf8(text).map_err(|_| CloseReason::InvalidData)?;
     Ok(Some(code))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_is_held_to_the_limit_in_force_at_its_end() {
+        let rules = |max_message_bytes| Rules {
+            max_message_bytes,
+            is_compressed: false,
+        };
+        let mut decoder = Decoder::default();
+        decoder.feed(b"\x02\x83\0\0\0\0abc");
+        assert_eq!(decoder.next(rules(3)), Ok(None));
+        decoder.feed(b"\x80\x80\0\0\0\0");
+        assert_eq!(decoder.next(rules(2)), Err(CloseReason::TooLarge));
+    }
 }

@@ -8,6 +8,11 @@ use isogloss_core::CloseReason;
 /// What the sender has cut off, and an empty final block, which a message cut short cannot reach.
 const ENDING: [u8; 9] = [0, 0, 0xFF, 0xFF, 1, 0, 0, 0xFF, 0xFF];
 
+const WINDOW_BYTES: usize = 32 * 1024;
+
+/// A sender may mark a block as the final one, and go on. Each time, the window has to be copied.
+const MAX_RESTARTS: usize = 64;
+
 thread_local! {
     static DECOMPRESSOR: RefCell<Decompress> = RefCell::new(Decompress::new(false));
 }
@@ -21,6 +26,7 @@ pub(super) fn compressed_limit(bytes: usize) -> usize {
 pub(super) fn inflate(mut payload: Vec<u8>, limit: usize) -> Result<Vec<u8>, CloseReason> {
     payload.extend(ENDING);
     let (mut rest, mut message) = (&payload[..], Vec::<u8>::new());
+    let mut restarts = 0..MAX_RESTARTS;
     DECOMPRESSOR.with_borrow_mut(|decompressor| {
         decompressor.reset(false);
         loop {
@@ -35,8 +41,12 @@ pub(super) fn inflate(mut payload: Vec<u8>, limit: usize) -> Result<Vec<u8>, Clo
             match status {
                 _ if message.len() > limit => return Err(CloseReason::TooLarge),
                 Ok(Status::StreamEnd) if rest.len() <= ENDING.len() => return Ok(message),
-                // A sender may mark any block as the final one, and go on.
-                Ok(Status::StreamEnd) => decompressor.reset(false),
+                Ok(Status::StreamEnd) => {
+                    restarts.next().ok_or(CloseReason::TooLarge)?;
+                    decompressor.reset(false);
+                    let window = &message[message.len().saturating_sub(WINDOW_BYTES)..];
+                    (decompressor.set_dictionary(window)).map_err(|_| CloseReason::InvalidData)?;
+                }
                 Ok(_) if taken > 0 || message.len() > made => {}
                 _ => return Err(CloseReason::InvalidData),
             }

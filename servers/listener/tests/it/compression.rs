@@ -179,6 +179,10 @@ async fn a_clients_message_may_be_compressed_in_any_way_that_the_rfc_shows() {
         raw.write(frames).await;
         assert_eq!(raw.text().await, "Hello");
     }
+    // Its second part refers back past a final block.
+    let restarted = b"\xf3\x48\xcd\xc9\xc9\xd7\x51\x00\x00\xf2\x40\xa2\x00\x00";
+    raw.write(frame(DEFLATED_TEXT, restarted)).await;
+    assert_eq!(raw.text().await, "Hello, Hello, Hello");
     let largest = "x".repeat(MAX_MESSAGE);
     raw.write(frame(DEFLATED_TEXT, deflate(largest.as_bytes())))
         .await;
@@ -198,6 +202,7 @@ async fn what_cannot_be_inflated_within_the_limit_closes_the_connection() {
         (frame(DEFLATED_TEXT, deflate(b"\xff")), 1007),
         (frame(DEFLATED_TEXT, b"\x07"), 1007),
         (frame(DEFLATED_TEXT, b"\0\x64\0\x9b\xffcut short"), 1007),
+        (frame(DEFLATED_TEXT, b"\x03\0".repeat(100)), 1009),
         (frame(0xC9, ""), 1002),
         (
             [frame(0x41, &hello[..2]), frame(0xC0, &hello[2..])].concat(),
