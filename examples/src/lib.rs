@@ -2,4 +2,5 @@
 
 pub mod lines;
 pub mod memory_store;
+pub mod rooms;
 pub mod tickets;
