@@ -130,7 +130,7 @@ mod tests {
         };
         add(Workload::Burst, Server::Gateway, &[90.0, 5.0, 1.0]);
         add(Workload::Burst, Server::Bun, &[1.0, 3.0]);
-        add(Workload::Rooms, Server::Gateway, &[4.0]);
+        add(Workload::Rooms, Server::Gateway, &[8.0]);
         add(Workload::Rooms, Server::Bun, &[2.0]);
         add(Workload::Steady, Server::Gateway, &[1.0]);
 
@@ -138,7 +138,7 @@ mod tests {
         let verdicts: Vec<_> = rows.iter().map(|row| [&row[0], &row[3], &row[5]]).collect();
         assert_eq!(
             verdicts,
-            [["burst", "2.50×", "MISSED"], ["rooms", "2.00×", "met"]]
+            [["burst", "2.50×", "MISSED"], ["rooms", "4.00×", "met"]]
         );
     }
 }
