@@ -50,10 +50,7 @@ impl<'a> Delivery<'a> {
     fn push_all(&mut self, group: &Group<'a>, selection: SelectionId) {
         let mut ahead = group.feeds();
         for (count, feed) in group.feeds().enumerate() {
-            if count % PRELOADED == 0 {
-                let next = ahead.by_ref().take(PRELOADED);
-                next.for_each(|feed| feed.peer.outbox().preload());
-            }
+            preload(count, &mut ahead);
             self.push(feed, selection);
         }
     }
@@ -65,17 +62,27 @@ impl<'a> Delivery<'a> {
             memberships.extend(group.ids_and_feeds().map(|(id, feed)| (id, at, feed)));
         }
         memberships.sort_unstable_by_key(|&(id, at, _)| (id, at));
-        let mut selections = HashMap::<SmallVec<[u32; 4]>, SelectionId>::new();
-        for of_one_feed in memberships.chunk_by(|a, b| a.0 == b.0) {
-            let its_groups = of_one_feed.iter().map(|&(_, at, _)| at).collect();
-            let selection = *selections
-                .entry(its_groups)
-                .or_insert_with_key(|its_groups| {
-                    let events = its_groups
-                        .iter()
-                        .flat_map(|&at| &groups[at as usize].events);
-                    self.renderer.select(events.copied())
-                });
+        let of_group: Vec<_> = (groups.iter())
+            .map(|group| self.renderer.select(group.events.iter().copied()))
+            .collect();
+        let mut of_several = HashMap::<SmallVec<[u32; 4]>, SelectionId>::new();
+        let by_feed = || memberships.chunk_by(|a, b| a.0 == b.0);
+        let mut ahead = by_feed().map(|of_one_feed| of_one_feed[0].2);
+        for (count, of_one_feed) in by_feed().enumerate() {
+            preload(count, &mut ahead);
+            let selection = match *of_one_feed {
+                [(_, only, _)] => of_group[only as usize],
+                _ => {
+                    let its_groups = of_one_feed.iter().map(|&(_, at, _)| at).collect();
+                    *of_several
+                        .entry(its_groups)
+                        .or_insert_with_key(|its_groups| {
+                            let events =
+                                (its_groups.iter()).flat_map(|&at| &groups[at as usize].events);
+                            self.renderer.select(events.copied())
+                        })
+                }
+            };
             self.push(of_one_feed[0].2, selection);
         }
     }
@@ -141,5 +148,12 @@ impl<'a> Delivery<'a> {
         if rendered.is_fatal {
             feed.peer.close(CloseReason::Unsupported);
         }
+    }
+}
+
+/// Has the feeds that come next brought into the cache, when the `count`th is about to be served.
+fn preload<'a>(count: usize, ahead: &mut impl Iterator<Item = &'a Subscriber>) {
+    if count.is_multiple_of(PRELOADED) {
+        (ahead.take(PRELOADED)).for_each(|feed| feed.peer.outbox().preload());
     }
 }

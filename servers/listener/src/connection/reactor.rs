@@ -20,6 +20,9 @@ use tokio::task::coop;
 
 const EVENTS_PER_POLL: usize = 256;
 
+/// Up to this much, joining the pieces of a write costs less than having the kernel gather them.
+const JOINED_BYTES: usize = 2048;
+
 pub(super) struct Reactor {
     registry: mio::Registry,
     sockets: Mutex<Slab<Waiters>>,
@@ -190,6 +193,12 @@ impl AsyncWrite for Watched {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        let len: usize = bufs.iter().map(|buf| buf.len()).sum();
+        let mut joined = [0; JOINED_BYTES];
+        if let Some(mut room) = joined.get_mut(..len) {
+            let len = room.write_vectored(bufs)?;
+            return self.poll_write(cx, &joined[..len]);
+        }
         // Unlike `writev`, this skips the kernel's file layer.
         self.poll_send(cx, |socket| SockRef::from(socket).send_vectored(bufs))
     }
