@@ -24,7 +24,7 @@ async fn main() {
     println!("Torrents  KiB each  Median start");
     for (count, kib) in [(100, 64), (1000, 64), (100, 1024), (1000, 1024)] {
         let took = restart(count, kib << 10).await;
-        println!("{count:8}  {kib:8}  {took:12.0?}");
+        println!("{count:8}  {kib:8}  {took:12.2?}");
     }
 }
 
