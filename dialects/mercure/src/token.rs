@@ -39,7 +39,7 @@ impl Token {
         self
     }
 
-    /// Grants the private updates of the topics that these [selectors](crate::Selector) match.
+    /// Grants the private updates of the topics that these selectors match.
     pub fn with_subscribe(
         mut self,
         selectors: impl IntoIterator<Item = impl Into<String>>,
@@ -48,7 +48,7 @@ impl Token {
         self
     }
 
-    /// Grants publishing to the topics that these [selectors](crate::Selector) match.
+    /// Grants publishing to the topics that these selectors match.
     pub fn with_publish(mut self, selectors: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.rights.publish = Some(selectors.into_iter().map(Into::into).collect());
         self
