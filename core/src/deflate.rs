@@ -11,7 +11,7 @@ use flate2::{Compress, Compression, FlushCompress};
 /// A shorter message gains too little.
 const MIN_BYTES: usize = 256;
 
-/// On JSON, higher levels take twice the time and save a few bytes in a hundred.
+/// A low one, since the publisher waits while its events are compressed.
 const LEVEL: u32 = 2;
 
 /// How a flush ends. The receiver puts it back.

@@ -1,8 +1,8 @@
 //! Speaking HTTP/1 on a socket, until it ends or a WebSocket or an event stream takes it over.
 //!
 //! Nearly every handshake and publish is a [`plain`] request that arrives whole. Those are answered
-//! here, with no buffer, timer or channel of their own. At the first request of any other kind, the
-//! socket passes to hyper for good, so that all which is rare or malformed is left to [`general`].
+//! here, without hyper's buffers and channels. At the first request of any other kind, the socket
+//! passes to hyper for good, so that all which is rare or malformed is left to [`general`].
 
 mod general;
 mod hang_up;
