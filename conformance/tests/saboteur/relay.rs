@@ -8,16 +8,20 @@ use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::mpsc::{Sender, channel};
 
 use super::{Act, Place, Rule};
 
 const CONTINUATION: u8 = 0;
 const TEXT: u8 = 0x81;
 
-/// Bytes on their way out, with no limit. An empty item ends the stream.
-type Outlet = UnboundedSender<Vec<u8>>;
+/// The proxy holds little, so that a server notices a client that does not read.
+const QUEUED_ITEMS: usize = 16;
+const RECEIVE_BUFFER: u32 = 256 << 10;
+
+/// Bytes on their way out. An empty item ends the stream.
+type Outlet = Sender<Vec<u8>>;
 
 struct Proxy {
     rules: &'static [Rule],
@@ -51,7 +55,9 @@ pub(super) async fn start(server: SocketAddr, rules: &'static [Rule]) -> SocketA
 
 async fn connect(proxy: Arc<Proxy>, client: TcpStream, server: SocketAddr) -> io::Result<()> {
     let (mut from_client, to_client) = halves(client)?;
-    let (from_server, to_server) = halves(TcpStream::connect(server).await?)?;
+    let upstream = TcpSocket::new_v4()?;
+    upstream.set_recv_buffer_size(RECEIVE_BUFFER)?;
+    let (from_server, to_server) = halves(upstream.connect(server).await?)?;
     let request = read_head(&mut from_client).await?;
     let lane = |source, onward: &Outlet, back: &Outlet| Lane {
         proxy: proxy.clone(),
@@ -63,7 +69,8 @@ async fn connect(proxy: Arc<Proxy>, client: TcpStream, server: SocketAddr) -> io
     let mut up = lane(from_client, &to_server, &to_client);
     let mut down = lane(from_server, &to_client, &to_server);
     let upward = async {
-        up.pass(Place::Request, None, request.clone().into())?;
+        up.pass(Place::Request, None, request.clone().into())
+            .await?;
         match request.contains("Sec-WebSocket-Key") {
             true => up.frames(Place::Sent).await,
             false => up.chunks(Some(Place::Request)).await,
@@ -72,17 +79,19 @@ async fn connect(proxy: Arc<Proxy>, client: TcpStream, server: SocketAddr) -> io
     let downward = async {
         let head = read_head(&mut down.source).await?;
         let is_socket = head.starts_with("HTTP/1.1 101");
-        down.pass(Place::Response, None, head.into())?;
+        down.pass(Place::Response, None, head.into()).await?;
         match is_socket {
             true => down.frames(Place::Received).await,
             false => down.chunks(None).await,
         }
     };
-    let finish = |outlet: &Outlet| drop(outlet.send(Vec::new()));
-    tokio::join!(async { (upward.await.ok(), finish(&to_server)) }, async {
-        (downward.await.ok(), finish(&to_client))
-    },);
+    tokio::join!(then_end(upward, &to_server), then_end(downward, &to_client));
     Ok(())
+}
+
+async fn then_end(lane: impl Future<Output = io::Result<()>>, outlet: &Outlet) {
+    drop(lane.await);
+    drop(outlet.send(Vec::new()).await);
 }
 
 fn halves(stream: TcpStream) -> io::Result<(BufReader<OwnedReadHalf>, Outlet)> {
@@ -92,7 +101,7 @@ fn halves(stream: TcpStream) -> io::Result<(BufReader<OwnedReadHalf>, Outlet)> {
 }
 
 fn outlet(mut writer: OwnedWriteHalf) -> Outlet {
-    let (outlet, mut queue) = unbounded_channel::<Vec<u8>>();
+    let (outlet, mut queue) = channel::<Vec<u8>>(QUEUED_ITEMS);
     tokio::spawn(async move {
         while let Some(bytes) = queue.recv().await {
             if bytes.is_empty() || writer.write_all(&bytes).await.is_err() {
@@ -119,8 +128,8 @@ impl Lane {
             let mut chunk = Vec::with_capacity(64 << 10);
             match (self.source.read_buf(&mut chunk).await?, place) {
                 (0, _) => return Ok(()),
-                (_, Some(place)) => self.pass(place, None, chunk)?,
-                (_, None) => drop(self.onward.send(chunk)),
+                (_, Some(place)) => self.pass(place, None, chunk).await?,
+                (_, None) => drop(self.onward.send(chunk).await),
             }
         }
     }
@@ -145,12 +154,12 @@ impl Lane {
                 (payload.iter_mut().zip(mask.iter().cycle()))
                     .for_each(|(byte, mask)| *byte ^= mask);
             }
-            self.pass(place, Some(first), payload)?;
+            self.pass(place, Some(first), payload).await?;
         }
     }
 
     /// Sends content on as the first rule for it says: in a frame if it has a frame's first byte.
-    fn pass(&self, place: Place, first: Option<u8>, content: Vec<u8>) -> io::Result<()> {
+    async fn pass(&self, place: Place, first: Option<u8>, content: Vec<u8>) -> io::Result<()> {
         // One character for each byte, so that rules can be about binary messages too.
         let text = String::from_iter(content.iter().copied().map(char::from));
         let bytes = |text: String| Vec::from_iter(text.chars().map(|it| it as u8));
@@ -169,24 +178,24 @@ impl Lane {
             Some(Act::Edit(edit)) => bytes(edit(&text)),
             Some(Act::Drop) => return Ok(()),
             Some(Act::Answer(answer)) => {
-                drop(self.back.send(frame(TEXT, false, answer.as_bytes())));
+                drop(self.back.send(frame(TEXT, false, answer.as_bytes())).await);
                 return Ok(());
             }
             Some(Act::Postpone) => {
                 let (onward, late) = (self.onward.clone(), wrap(content));
                 tokio::spawn(async move {
                     tokio::time::sleep(Duration::from_millis(300)).await;
-                    onward.send(late)
+                    onward.send(late).await
                 });
                 return Ok(());
             }
             Some(act @ (Act::HangUp | Act::Die)) => {
                 self.proxy.is_dead.fetch_or(matches!(act, Act::Die), SeqCst);
-                drop(self.back.send(Vec::new()));
+                drop(self.back.send(Vec::new()).await);
                 return Err(io::ErrorKind::ConnectionAborted.into());
             }
         };
-        drop(self.onward.send(wrap(content)));
+        drop(self.onward.send(wrap(content)).await);
         Ok(())
     }
 }

@@ -64,11 +64,19 @@ fn bench(daemon: &Daemon, more: &str) -> Bench {
 #[tokio::test(flavor = "multi_thread")]
 async fn each_bug_fails_its_case() {
     let daemon = Daemon::start().await;
-    let (anyone, strict) = (bench(&daemon, ""), bench(&daemon, "enforce_choices = true"));
-    let rows =
-        || (BUGS.iter().map(|it| (&anyone, it))).chain(LAPSES.iter().map(|it| (&strict, it)));
-    join_all(rows().map(|(bench, planted)| bench.passes(planted.0, &[]))).await;
-    join_all(rows().map(|(bench, planted)| bench.fails(planted))).await;
+    let bench = bench(&daemon, "");
+    join_all(BUGS.iter().map(|planted| bench.passes(planted.0, &[]))).await;
+    join_all(BUGS.iter().map(|planted| bench.fails(planted))).await;
+}
+
+/// Not among the bugs, whose load could make a server look as if it held a client back.
+#[tokio::test(flavor = "multi_thread")]
+async fn each_lapse_fails_its_case() {
+    let daemon = Daemon::start().await;
+    let strict = bench(&daemon, "enforce_choices = true");
+    for planted in LAPSES {
+        strict.catches(planted).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
