@@ -1,11 +1,13 @@
 //! Accepting sockets, and finding out who is there and which HTTP they speak.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use http::Version;
 use isogloss_core::http::Client;
+use socket2::{SockRef, Socket};
+use tokio::io::Interest;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -36,13 +38,32 @@ pub fn bind_beside(address: SocketAddr, others: &[SocketAddr]) -> io::Result<Tcp
     };
     let takes_ipv4 = |other: &SocketAddr| other.is_ipv4() && other.port() == address.port();
     if address.is_ipv6() && address.port() != 0 && others.iter().any(takes_ipv4) {
-        socket2::SockRef::from(&socket).set_only_v6(true)?;
+        SockRef::from(&socket).set_only_v6(true)?;
     }
     // On Windows this would let another process take the port.
     socket.set_reuseaddr(cfg!(not(windows)))?;
     stream::tune(&socket);
     socket.bind(address)?;
     socket.listen(BACKLOG)
+}
+
+/// A listening socket that hands out sockets which tokio does not watch yet. Tokio's own listener
+/// cannot, and only its stream lets a caller wait for readiness.
+struct Acceptor(TcpStream);
+
+impl Acceptor {
+    fn new(listener: TcpListener) -> io::Result<Self> {
+        TcpStream::from_std(Socket::from(listener.into_std()?).into()).map(Self)
+    }
+
+    async fn accept(&self) -> io::Result<(std::net::TcpStream, IpAddr)> {
+        let accept = || SockRef::from(&self.0).accept();
+        let (socket, address) = self.0.async_io(Interest::READABLE, accept).await?;
+        let address = address.as_socket().ok_or(ErrorKind::ConnectionAborted)?;
+        let socket = std::net::TcpStream::from(socket);
+        socket.set_nonblocking(true)?;
+        Ok((socket, address.ip()))
+    }
 }
 
 /// Something that is on until a shutdown turns it off.
@@ -88,13 +109,17 @@ pub(crate) async fn serve(listener: Listener, socket: TcpListener, tls: Option<T
 async fn accept_for_ever(listener: &Listener, socket: TcpListener, tls: Option<Tls>) {
     let mut quiet_until = Instant::now();
     let passes_tuning_on = stream::passes_tuning_on(&socket);
+    let socket = match Acceptor::new(socket) {
+        Ok(socket) => socket,
+        Err(error) => return tracing::error!(%error, "cannot accept connections"),
+    };
     loop {
         match socket.accept().await {
             Ok((tcp, address)) => {
                 if !passes_tuning_on {
                     stream::tune(&tcp);
                 }
-                let client = Client::new(address.ip());
+                let client = Client::new(address);
                 if let Some(seat) = take_seat(listener, client) {
                     let (listener, tls) = (listener.clone(), tls.clone());
                     tokio::spawn(serve_connection(listener, tcp, client, seat, tls));
@@ -143,26 +168,34 @@ async fn behind_proxy(
 
 async fn serve_connection(
     listener: Listener,
-    mut tcp: TcpStream,
+    tcp: std::net::TcpStream,
     client: Client,
     seat: Seat,
     tls: Option<Tls>,
 ) {
     let deadline = Instant::now() + listener.0.header_timeout;
-    let (client, seat) = if listener.0.proxy_protocol && is_proxy(&listener, client) {
-        let named = Box::pin(behind_proxy(&listener, &mut tcp, (client, seat)));
-        let Ok(Some(seated)) = timeout_at(deadline, named).await else {
-            return;
-        };
-        seated
-    } else {
-        (client, seat)
-    };
-    let Some(tls) = tls else {
-        return http1::serve(listener, Stream::Tcp(tcp), client, seat, deadline).await;
-    };
+    let is_proxied = listener.0.proxy_protocol && is_proxy(&listener, client);
+    if !is_proxied && tls.is_none() {
+        return http1::serve(listener, Stream::fresh(tcp), client, seat, deadline).await;
+    }
     // Boxed, so that a plain connection's task has no room for these.
     Box::pin(async move {
+        let mut tcp = match TcpStream::from_std(tcp) {
+            Ok(tcp) => tcp,
+            Err(error) => return tracing::warn!(%error, "cannot watch a socket"),
+        };
+        let (client, seat) = if is_proxied {
+            let named = behind_proxy(&listener, &mut tcp, (client, seat));
+            let Ok(Some(seated)) = timeout_at(deadline, named).await else {
+                return;
+            };
+            seated
+        } else {
+            (client, seat)
+        };
+        let Some(tls) = tls else {
+            return http1::serve(listener, Stream::Tcp(tcp), client, seat, deadline).await;
+        };
         match timeout_at(deadline, tls.accept(tcp, client)).await {
             Ok(Ok((stream, client, Version::HTTP_2))) => {
                 http2::serve(listener, stream, client, seat, deadline).await;

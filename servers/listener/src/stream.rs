@@ -1,7 +1,7 @@
 //! A client's socket, whatever it is wrapped in.
 
 use std::cell::RefCell;
-use std::io::{self, IoSlice};
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -26,7 +26,15 @@ const UNSENT_BYTES: u32 = 256 * 1024;
 /// Ends an HTTP response that is never read. WebSockets have their pings.
 pub(crate) const UNREAD_PATIENCE: Duration = Duration::from_secs(600);
 
+/// Enough to read a handshake and answer it. Later calls are tokio's, which sees to fairness.
+const FRESH_CALLS: u8 = 2;
+
 pub(crate) enum Stream {
+    /// Tokio does not watch it yet, and never will if its handshake needs no waiting.
+    Fresh {
+        socket: std::net::TcpStream,
+        calls_left: u8,
+    },
     Tcp(TcpStream),
     Tls(Box<TlsStream<TcpStream>>),
     /// Another server's kind of socket, or a response's body.
@@ -38,6 +46,12 @@ pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 impl Stream {
+    /// `socket` must not block.
+    pub(crate) fn fresh(socket: std::net::TcpStream) -> Self {
+        let calls_left = FRESH_CALLS;
+        Self::Fresh { socket, calls_left }
+    }
+
     /// Takes the socket from another server, with the bytes that were read past the handshake.
     pub(crate) fn upgraded(upgraded: Upgraded) -> (Self, Bytes) {
         match upgraded.downcast::<TokioIo<TcpStream>>() {
@@ -53,6 +67,7 @@ impl Stream {
     /// Has the socket fail once what was written has gone unacknowledged for `patience`.
     pub(crate) fn give_up_after(&self, patience: Duration) {
         match self {
+            Self::Fresh { socket, .. } => give_up_after(&socket.into(), patience),
             Self::Tcp(tcp) => give_up_after(&tcp.into(), patience),
             Self::Tls(tls) => give_up_after(&tls.get_ref().0.into(), patience),
             Self::Wrapped(_) => {}
@@ -61,18 +76,45 @@ impl Stream {
 
     pub(crate) fn boxed(self) -> Box<dyn Duplex> {
         match self {
+            Self::Fresh { .. } => Box::new(self),
             Self::Tcp(tcp) => Box::new(tcp),
             Self::Tls(tls) => tls,
             Self::Wrapped(wrapped) => wrapped,
         }
     }
 
-    fn inner(self: Pin<&mut Self>) -> Pin<&mut dyn Duplex> {
-        Pin::new(match self.get_mut() {
+    /// The result of `call` on a fresh socket, unless it would have to wait.
+    fn at_once(
+        &mut self,
+        call: impl FnOnce(&mut std::net::TcpStream) -> io::Result<usize>,
+    ) -> io::Result<Option<usize>> {
+        let Self::Fresh {
+            socket,
+            calls_left: calls_left @ 1..,
+        } = self
+        else {
+            return Ok(None);
+        };
+        *calls_left -= 1;
+        match call(socket) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+            done => done.map(Some),
+        }
+    }
+
+    fn watched(&mut self) -> io::Result<Pin<&mut dyn Duplex>> {
+        Ok(Pin::new(match self {
+            Self::Fresh { .. } => {
+                let closed = Self::Wrapped(Box::new(tokio::io::empty()));
+                if let Self::Fresh { socket, .. } = std::mem::replace(self, closed) {
+                    *self = Self::Tcp(TcpStream::from_std(socket)?);
+                }
+                return self.watched();
+            }
             Self::Tcp(tcp) => tcp,
             Self::Tls(tls) => &mut **tls,
             Self::Wrapped(wrapped) => &mut **wrapped,
-        })
+        }))
     }
 }
 
@@ -118,40 +160,47 @@ fn give_up_after(socket: &SockRef<'_>, patience: Duration) {
 
 impl AsyncRead for Stream {
     fn poll_read(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.inner().poll_read(cx, buf)
+        if let Some(len) = self.at_once(|socket| socket.read(buf.initialize_unfilled()))? {
+            buf.advance(len);
+            return Poll::Ready(Ok(()));
+        }
+        self.watched()?.poll_read(cx, buf)
     }
 }
 
 impl AsyncWrite for Stream {
     fn poll_write(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.inner().poll_write(cx, buf)
+        match self.at_once(|socket| socket.write(buf))? {
+            Some(len) => Poll::Ready(Ok(len)),
+            None => self.watched()?.poll_write(cx, buf),
+        }
     }
 
     fn poll_write_vectored(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.inner().poll_write_vectored(cx, bufs)
+        self.watched()?.poll_write_vectored(cx, bufs)
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.inner().poll_flush(cx)
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.watched()?.poll_flush(cx)
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.inner().poll_shutdown(cx)
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.watched()?.poll_shutdown(cx)
     }
 }

@@ -68,7 +68,12 @@ impl Workers {
     fn adopt(&self, stream: Stream) -> std::io::Result<Socket> {
         #[cfg(target_os = "linux")]
         let stream = match (stream, &self.reactor) {
-            (Stream::Tcp(tcp), Some(reactor)) => return reactor.watch(tcp).map(Socket::Watched),
+            (Stream::Fresh { socket, .. }, Some(reactor)) => {
+                return reactor.watch(socket).map(Socket::Watched);
+            }
+            (Stream::Tcp(tcp), Some(reactor)) => {
+                return reactor.watch(tcp.into_std()?).map(Socket::Watched);
+            }
             (stream, _) => stream,
         };
         Ok(Socket::Other(stream.boxed()))

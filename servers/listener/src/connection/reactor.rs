@@ -66,10 +66,9 @@ impl Reactor {
         Ok((Arc::clone(&reactor), reactor.run(poll)))
     }
 
-    /// Takes a socket over from tokio.
-    pub(super) fn watch(self: &Arc<Self>, socket: tokio::net::TcpStream) -> io::Result<Watched> {
+    pub(super) fn watch(self: &Arc<Self>, socket: std::net::TcpStream) -> io::Result<Watched> {
         let mut watched = Watched {
-            socket: TcpStream::from_std(socket.into_std()?),
+            socket: TcpStream::from_std(socket),
             key: self.sockets.lock().insert(Waiters::default()) as u32,
             reactor: Arc::clone(self),
         };

@@ -1,7 +1,7 @@
 //! Plain requests are answered without hyper, and the rest by it. A client must not notice.
 
 use isogloss_core::http::{self, Body, Request, Response, Route, StatusCode};
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, BufReader};
 use tokio::net::TcpStream;
 
 use crate::support::*;
@@ -113,5 +113,24 @@ async fn a_length_that_is_in_doubt_is_refused() {
     ] {
         let request = format!("POST /echo HTTP/1.1\r\nContent-Length: {lengths}\r\n\r\nhi!");
         assert_eq!(server.dial().await.ask(&request).await.0, 400, "{lengths}");
+    }
+}
+
+#[tokio::test]
+async fn a_handshake_may_come_before_its_socket_is_accepted_or_after() {
+    let (server, handshake) = (server(), format!("GET / HTTP/1.1\r\n{UPGRADE}\r\n"));
+    let mut late = server.dial().await;
+    // These calls block the only thread, so the server cannot accept between them.
+    let mut early = std::net::TcpStream::connect(server.address).unwrap();
+    std::io::Write::write_all(&mut early, handshake.as_bytes()).unwrap();
+    early.set_nonblocking(true).unwrap();
+    let mut early = Raw(BufReader::new(TcpStream::from_std(early).unwrap()));
+    expect(&mut early, 101, "").await;
+
+    late.write(&handshake).await;
+    expect(&mut late, 101, "").await;
+    for raw in [&mut early, &mut late] {
+        raw.write(frame(TEXT, "hello")).await;
+        assert_eq!(raw.text().await, "hello");
     }
 }
