@@ -1,8 +1,12 @@
 //! What a client sends.
 
+use std::borrow::{Borrow, Cow};
+use std::collections::BTreeMap;
+
 use isogloss_core::Secret;
-use serde::Serialize;
-use serde_json::{Map, Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use serde_json::value::RawValue;
 
 use super::Problem;
 
@@ -30,23 +34,39 @@ pub struct Selector {
     pub id: Option<String>,
 }
 
+#[derive(Serialize)]
+struct Command<'a> {
+    method: &'a str,
+    payload: &'a Selector,
+}
+
+/// An object's members, whose values are read only when asked for.
+#[derive(Default, Deserialize)]
+struct Fields<'a>(#[serde(borrow)] BTreeMap<Text<'a>, &'a RawValue>);
+
+/// A string, which is copied only if it has escapes.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
 impl ClientMessage {
     /// Reads a message, or gives the error that a server answers it with.
     pub fn decode(message: &[u8]) -> Result<Self, Problem> {
-        let fields = object(message)
-            .ok_or_else(|| Problem::bad_request("A command must be a JSON object"))?;
-        let method = text(fields.get("method"), "method")?.unwrap_or_default();
-        let payload = fields.get("payload").unwrap_or(&Value::Null);
-        let command = match method.to_ascii_uppercase().as_str() {
-            "AUTH" => return Ok(Self::Auth(payload.as_str().unwrap_or_default().into())),
-            "SUBSCRIBE" => Self::Subscribe,
-            "UNSUBSCRIBE" => Self::Unsubscribe,
-            _ => {
-                let selector = Selector::read(payload).unwrap_or_else(|_| Selector::new(""));
-                return Err(Problem::unknown_method(method).about(selector.source(method)));
-            }
+        let fields: Fields<'_> = serde_json::from_slice(message)
+            .map_err(|_| Problem::bad_request("A command must be a JSON object"))?;
+        let method = &*fields.text("method")?;
+        if method.eq_ignore_ascii_case("AUTH") {
+            return Ok(Self::Auth(fields.token()));
+        }
+        let selector = Selector::read(&fields);
+        let command = if method.eq_ignore_ascii_case("SUBSCRIBE") {
+            Self::Subscribe
+        } else if method.eq_ignore_ascii_case("UNSUBSCRIBE") {
+            Self::Unsubscribe
+        } else {
+            let selector = selector.unwrap_or_else(|_| Selector::new(""));
+            return Err(Problem::unknown_method(method).about(selector.source(method)));
         };
-        let selector = Selector::read(payload)?;
+        let selector = selector?;
         if selector.doctype.is_empty() {
             return Err(Problem::missing_type().about(selector.source(method)));
         }
@@ -57,31 +77,31 @@ impl ClientMessage {
     pub fn encode(&self) -> String {
         let message = match self {
             Self::Auth(token) => json!({"method": "AUTH", "payload": token.expose()}),
-            Self::Subscribe(selector) => selector.source("SUBSCRIBE"),
-            Self::Unsubscribe(selector) => selector.source("UNSUBSCRIBE"),
+            Self::Subscribe(selector) => json!(selector.source("SUBSCRIBE")),
+            Self::Unsubscribe(selector) => json!(selector.source("UNSUBSCRIBE")),
         };
         message.to_string()
     }
 
     /// Reads the token from a connection's first message, which must be an object of strings.
     pub(crate) fn decode_first(message: &[u8]) -> Result<Secret, Problem> {
-        let mut fields = object(message).ok_or_else(|| Problem::unknown_method(""))?;
-        let mut is_well_formed = true;
-        for value in fields.values_mut().filter(|value| !value.is_string()) {
-            is_well_formed &= value.is_null();
-            *value = "".into();
+        let fields: Fields<'_> =
+            serde_json::from_slice(message).map_err(|_| Problem::unknown_method(""))?;
+        let method = fields.text("method").unwrap_or_default();
+        let is_auth = method.eq_ignore_ascii_case("AUTH");
+        let is_text = |value: &&RawValue| value.get().starts_with('"') || value.get() == "null";
+        if is_auth && fields.0.values().all(is_text) {
+            return Ok(fields.token());
         }
-        let field = |name| fields.get(name).and_then(Value::as_str).unwrap_or_default();
-        let is_auth = field("method").eq_ignore_ascii_case("AUTH");
-        if is_auth && is_well_formed {
-            return Ok(field("payload").into());
-        }
-        let problem = Problem::unknown_method(field("method"));
+        let names = fields.0.keys().map(|Text(name)| &**name);
+        let mut source: BTreeMap<_, _> = names
+            .map(|name| (name, fields.text(name).unwrap_or_default()))
+            .collect();
         if is_auth {
             // Clients log errors, so a token is never repeated in one.
-            fields.insert("payload".into(), "".into());
+            source.insert("payload", "".into());
         }
-        Err(problem.about(fields.into()))
+        Err(Problem::unknown_method(&method).about(source))
     }
 }
 
@@ -99,31 +119,44 @@ impl Selector {
     }
 
     /// The command that an error names as its source.
-    pub(crate) fn source(&self, method: &str) -> Value {
-        json!({"method": method, "payload": self})
+    pub(crate) fn source<'a>(&'a self, method: &'a str) -> impl Serialize {
+        let payload = self;
+        Command { method, payload }
     }
 
-    fn read(payload: &Value) -> Result<Self, Problem> {
-        if !payload.is_object() && !payload.is_null() {
-            return Err(Problem::bad_request("The payload must be an object"));
-        }
-        let doctype = text(payload.get("type"), "type")?.unwrap_or_default();
-        let id = text(payload.get("id"), "id")?.filter(|id| !id.is_empty());
+    fn read(command: &Fields<'_>) -> Result<Self, Problem> {
+        let payload: Option<Fields<'_>> = (command.get("payload"))
+            .map_err(|_| Problem::bad_request("The payload must be an object"))?;
+        let payload = payload.unwrap_or_default();
         Ok(Self {
-            doctype: doctype.to_owned(),
-            id: id.map(str::to_owned),
+            doctype: payload.text("type")?.into(),
+            id: Some(payload.text("id")?.into_owned()).filter(|id| !id.is_empty()),
         })
     }
 }
 
-fn object(message: &[u8]) -> Option<Map<String, Value>> {
-    serde_json::from_slice(message).ok()
+impl<'a> Fields<'a> {
+    /// `None` for one that is missing or null.
+    fn get<T: Deserialize<'a>>(&self, name: &str) -> serde_json::Result<Option<T>> {
+        let value = self.0.get(name);
+        value.map_or(Ok(None), |&value| serde_json::from_str(value.get()))
+    }
+
+    /// Empty for one that is missing or null.
+    fn text(&self, name: &str) -> Result<Cow<'a, str>, Problem> {
+        match self.get(name) {
+            Ok(text) => Ok(text.map(|Text(text)| text).unwrap_or_default()),
+            Err(_) => Err(Problem::bad_request(format!("The {name} must be a string"))),
+        }
+    }
+
+    fn token(&self) -> Secret {
+        self.text("payload").unwrap_or_default().into_owned().into()
+    }
 }
 
-fn text<'a>(value: Option<&'a Value>, name: &str) -> Result<Option<&'a str>, Problem> {
-    match value {
-        None | Some(Value::Null) => Ok(None),
-        Some(Value::String(text)) => Ok(Some(text)),
-        Some(_) => Err(Problem::bad_request(format!("The {name} must be a string"))),
+impl Borrow<str> for Text<'_> {
+    fn borrow(&self) -> &str {
+        &self.0
     }
 }

@@ -2,7 +2,7 @@
 
 use isogloss_core::{Json, JsonError};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
 /// A server's message.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
@@ -132,7 +132,7 @@ impl Problem {
         Self::new(503, "Service Unavailable", title)
     }
 
-    pub(crate) fn about(mut self, command: Value) -> Self {
+    pub(crate) fn about(mut self, command: impl Serialize) -> Self {
         self.command = Json::encode(&command).ok();
         self
     }

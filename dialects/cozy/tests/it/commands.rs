@@ -1,3 +1,4 @@
+use isogloss_cozy::wire::{ClientMessage, Selector};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -153,5 +154,29 @@ async fn later_errors_leave_the_socket_open_unless_the_message_is_unreadable() {
         let mut client = stack.open("a").await;
         client.send(unreadable).await;
         assert_eq!(last_words(&mut client).await, (400, 1007));
+    }
+}
+
+#[test]
+fn a_command_is_read_however_its_json_is_spelled() {
+    let wanted = Selector::new("a\"é").with_id("1");
+    for spelling in [
+        r#" { "payload" : { "id" : "1" , "type" : "a\"é" } , "method" : "subscribe" } "#,
+        r#"{"\u006dethod":"SUBSCRIB\u0045","payload":{"typ\u0065":"a\"\u00e9","id":"\u0031"}}"#,
+        r#"{"method":1,"method":"SUBSCRIBE","payload":{"type":"b","type":"a\"é","id":"1"}}"#,
+        r#"{"method":"SUBSCRIBE","n":[{"type":1}],"payload":{"type":"a\"é","id":"1","n":null}}"#,
+    ] {
+        let command = ClientMessage::decode(spelling.as_bytes());
+        assert!(
+            matches!(&command, Ok(ClientMessage::Subscribe(it)) if *it == wanted),
+            "{spelling}: {command:?}"
+        );
+    }
+    for list in [
+        r#"["SUBSCRIBE",{"type":"a"}]"#,
+        r#"{"method":"SUBSCRIBE","payload":["a","1"]}"#,
+    ] {
+        let problem = ClientMessage::decode(list.as_bytes()).unwrap_err();
+        assert_eq!(problem.status, "400 Bad Request", "{list}");
     }
 }
