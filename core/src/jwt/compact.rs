@@ -41,7 +41,9 @@ pub fn with_sessions_of(token: &str, principal: Principal) -> Principal {
         session_id: Value,
     }
 
-    let Names { jti, session_id } = unverified_claims(token).unwrap_or_default();
+    // The other parts were read when the token was checked.
+    let read = || read_claims(token.split_once('.')?.1.rsplit_once('.')?.0).ok();
+    let Names { jti, session_id } = read().unwrap_or_default();
     let claimed = [jti, session_id].into_iter().filter_map(|name| match name {
         Value::String(text) if !text.is_empty() => Some(text),
         Value::Number(number) => Some(number.to_string()),
@@ -112,15 +114,7 @@ impl<'a> Compact<'a> {
     }
 
     pub(super) fn claims<T: DeserializeOwned>(&self) -> Result<T, Denial> {
-        let json = URL_SAFE_NO_PAD.decode(self.payload).unwrap_or_default();
-        if !json.trim_ascii_start().starts_with(b"{") {
-            return Err(Denial::new(
-                Cause::Malformed,
-                "its claims are not a JSON object",
-            ));
-        }
-        serde_json::from_slice(&json)
-            .map_err(|error| Denial::new(Cause::Claims, format!("its claims do not fit: {error}")))
+        read_claims(self.payload)
     }
 
     pub(super) fn wrong_algorithm(&self, wanted: impl Iterator<Item = &'static str>) -> Denial {
@@ -131,4 +125,16 @@ impl<'a> Compact<'a> {
         let detail = format!("its algorithm is `{given:.20}`, and the key is for {wanted}");
         Denial::new(Cause::Algorithm, detail)
     }
+}
+
+fn read_claims<T: DeserializeOwned>(payload: &str) -> Result<T, Denial> {
+    let json = URL_SAFE_NO_PAD.decode(payload).unwrap_or_default();
+    if !json.trim_ascii_start().starts_with(b"{") {
+        return Err(Denial::new(
+            Cause::Malformed,
+            "its claims are not a JSON object",
+        ));
+    }
+    serde_json::from_slice(&json)
+        .map_err(|error| Denial::new(Cause::Claims, format!("its claims do not fit: {error}")))
 }
