@@ -165,16 +165,9 @@ async fn subscribers_that_join_during_submissions_get_each_record_once() {
 async fn submissions_outlive_their_connection() {
     let server = Server::start();
     let records = chats(0..50, 0);
-    let (mut reader, mut writer) = (server.connect().await, server.connect().await);
+    let (mut reader, writer) = (server.connect().await, server.connect().await);
     reader.subscribe(&Filter::default()).await;
-    for record in &records {
-        writer
-            .send(ClientMessage::Submission {
-                record: record.as_bytes(),
-            })
-            .await;
-    }
-    drop(writer);
+    writer.submit_and_vanish(&records).await;
     for record in &records {
         reader
             .expect(ServerMessage::Record {

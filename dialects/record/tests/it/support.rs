@@ -207,10 +207,20 @@ impl Client {
         self.send_raw(message.encode().unwrap()).await;
     }
 
+    /// Submits in one write, since a socket that closes with replies unread drops what is unsent.
+    pub(crate) async fn submit_and_vanish(mut self, records: &[Record]) {
+        for record in records.iter().map(Record::as_bytes) {
+            let message = ClientMessage::Submission { record }.encode().unwrap();
+            self.socket.feed(message.into()).await.unwrap();
+        }
+        self.socket.flush().await.unwrap();
+    }
+
     /// The next message, or the close code.
     pub(crate) async fn recv(&mut self) -> Result<Vec<u8>, u16> {
+        let deadline = tokio::time::Instant::now() + PATIENCE;
         loop {
-            let next = tokio::time::timeout(PATIENCE, self.socket.next()).await;
+            let next = tokio::time::timeout_at(deadline, self.socket.next()).await;
             match next.unwrap().unwrap().unwrap() {
                 Message::Binary(bytes) => return Ok(bytes.into()),
                 Message::Close(frame) => return Err(frame.unwrap().code.into()),

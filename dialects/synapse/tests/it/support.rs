@@ -224,12 +224,15 @@ impl Client {
     }
 
     async fn frame(&mut self) -> Message {
-        loop {
-            match soon(self.0.next()).await.unwrap().unwrap() {
-                Message::Ping(_) => {}
-                message => return message,
+        soon(async {
+            loop {
+                match self.0.next().await.unwrap().unwrap() {
+                    Message::Ping(_) => {}
+                    message => return message,
+                }
             }
-        }
+        })
+        .await
     }
 }
 

@@ -223,13 +223,16 @@ impl Reply {
 
 impl Socket {
     pub(crate) async fn text(&mut self) -> String {
-        loop {
-            match soon(self.0.next()).await {
-                Some(Ok(Message::Text(text))) => return text.to_string(),
-                Some(Ok(Message::Ping(_))) => {}
-                other => panic!("expected text, got {other:?}"),
+        soon(async {
+            loop {
+                match self.0.next().await {
+                    Some(Ok(Message::Text(text))) => return text.to_string(),
+                    Some(Ok(Message::Ping(_))) => {}
+                    other => panic!("expected text, got {other:?}"),
+                }
             }
-        }
+        })
+        .await
     }
 
     /// The first payload of a Mosaic frame of this type that is wanted.
