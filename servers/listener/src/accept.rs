@@ -122,7 +122,9 @@ async fn accept_for_ever(listener: &Listener, socket: TcpListener, tls: Option<T
                 let client = Client::new(address);
                 if let Some(seat) = take_seat(listener, client) {
                     let (listener, tls) = (listener.clone(), tls.clone());
-                    tokio::spawn(serve_connection(listener, tcp, client, seat, tls));
+                    // Boxed: a task is over-aligned, and glibc cannot put one in the gap that
+                    // another of its size has left. Large gaps would double an idle client's cost.
+                    tokio::spawn(Box::pin(serve_connection(listener, tcp, client, seat, tls)));
                 }
             }
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}

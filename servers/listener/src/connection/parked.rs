@@ -41,7 +41,8 @@ impl Parked {
         let parked = Arc::new(Self { state, clock });
         // Most clients have sent nothing yet, and need no task to find that out.
         if let Some(work) = parked.seek_work(driver, 0) {
-            parked.clock.runtime.spawn(Arc::clone(&parked).work(work));
+            let work = Box::pin(Arc::clone(&parked).work(work));
+            parked.clock.runtime.spawn(work);
         }
     }
 
