@@ -122,8 +122,8 @@ async fn accept_for_ever(listener: &Listener, socket: TcpListener, tls: Option<T
                 let client = Client::new(address);
                 if let Some(seat) = take_seat(listener, client) {
                     let (listener, tls) = (listener.clone(), tls.clone());
-                    // Boxed: a task is over-aligned, and glibc cannot put one in the gap that
-                    // another of its size has left. Large gaps would double an idle client's cost.
+                    // Boxed, since a task is over-aligned, and glibc seldom reuses the gap that a
+                    // large one leaves. Such gaps can add 1 KiB to each idle connection.
                     tokio::spawn(Box::pin(serve_connection(listener, tcp, client, seat, tls)));
                 }
             }
